@@ -1,0 +1,50 @@
+"""The vocabulary of blockwise work: a window on an axis, and what one block contributes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+Array = Any
+
+
+@dataclass(frozen=True)
+class Window:
+    """`size` positions from `start` along an axis of length `full`. `start` may be a traced value."""
+
+    start: Any
+    size: int
+    full: int
+
+    @classmethod
+    def whole(cls, size: int) -> "Window":
+        return cls(0, size, size)
+
+    def widened(self, extra: int) -> "Window":
+        return type(self)(self.start, self.size + extra, self.full + extra)
+
+    def of(self, a: Array, axis: int = -1) -> Array:
+        """Cut `a`. An axis of length one is broadcast, so it is left as it is."""
+        if self.size == self.full or a.shape[axis] == 1:
+            return a
+        return self._cut(a, axis % a.ndim)
+
+    def _cut(self, a: Array, axis: int) -> Array:
+        return a[(slice(None),) * axis + (slice(self.start, self.start + self.size), ...)]
+
+
+class Parts(NamedTuple):
+    """Results of a sweep, each a tuple of arrays, grouped by how the blocks' results combine."""
+
+    joined: Any = ()
+    summed: Any = ()
+    largest: Any = ()
+
+
+def tree_map(fn: Callable[..., Any], tree: Any, *others: Any) -> Any:
+    """Apply `fn` to the arrays in nested (named) tuples, leaving `None` alone."""
+    if tree is None:
+        return None
+    if not isinstance(tree, tuple):
+        return fn(tree, *others)
+    items = [tree_map(fn, *group) for group in zip(tree, *others, strict=True)]
+    return type(tree)(*items) if hasattr(tree, "_fields") else tuple(items)

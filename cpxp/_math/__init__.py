@@ -1,0 +1,1 @@
+"""Layer 4: the mathematics, as Array API functions of static shape."""

@@ -1,0 +1,40 @@
+"""What every estimator returns."""
+
+from typing import NamedTuple
+
+from .._backends import Array, Backend
+from .vectors import before, fit_step, ratio, total
+
+OK, NO_SIGNAL, INVALID = 0, 1, 2
+
+
+class Estimate(NamedTuple):
+    """The arrays of a `ChangePoint`, which documents the public ones."""
+
+    tau: Array
+    tau_step1: Array
+    mean_before: Array
+    mean_after: Array
+    shift: Array
+    support: Array
+    jump_size: Array
+    noise_variance: Array
+    projection: Array
+    loss: Array
+    status: Array
+    serial_correlation: Array
+    n_factors: Array
+    strength: Array  # (..., p) orders the columns by how clearly they moved
+    row_weight: Array  # (..., T) the share of a complete row's information that each row holds
+    long_run: Array  # (...) long-run variance of the projection's noise over its variance
+
+
+def status_of(b: Backend, valid: Array, signal: Array) -> Array:
+    return b.as_index(b.xp.where(valid, b.as_index(~signal), INVALID))
+
+
+def step_and_noise(b: Backend, projection: Array, weight: Array, tau: Array) -> tuple[Array, Array]:
+    """The step in a projection at `tau`, and the variance of a complete row around it."""
+    step = fit_step(b, projection, weight, before(b, projection.shape[-1], tau))
+    variance = ratio(b, total(b, weight * step.residual**2), total(b, b.cast(weight > 0)))
+    return b.xp.abs(step.size[..., 0]), variance[..., 0]

@@ -1,0 +1,128 @@
+"""Inspect, the sparse projection estimator of Wang and Samworth (2018)."""
+
+import math
+
+from .._backends import Array, Backend, Parts, Window
+from .._panel import Panel
+from .._panel.panel import Block
+from .estimate import Estimate, status_of, step_and_noise
+from .least_squares import PAPER_THRESHOLDS, minimiser, soft_threshold
+from .plugin import best_candidate, regulariser
+from .segments import both_sides
+from .vectors import finite, median, ratio, total
+
+_KRYLOV = 8
+_RESTARTS = 12
+
+
+def default_threshold(rows: int, columns: int) -> float:
+    return math.sqrt(max(math.log(columns * math.log(rows)), 0.0) / 2)
+
+
+def tuning_thresholds(rows: int, columns: int) -> tuple[float, ...]:
+    """25 equally spaced values from half the default λ to twice it."""
+    return tuple(default_threshold(rows, columns) * (0.5 + k / 16) for k in range(25))
+
+
+def _cusums(panel: Panel) -> tuple[Array, Array]:
+    """The CUSUM matrix (..., T-1, p) of the rescaled columns, and the reciprocals of their scales."""
+    b, xp, rows = panel.b, panel.b.xp, panel.rows
+    t = b.cast(b.arange(1, rows))[:, None]
+
+    def on_strip(k: Block) -> Parts:
+        steps = (k.values[..., 1:, :] - k.values[..., :-1, :]).mT
+        scale = median(b, xp.abs(steps - median(b, steps)[..., None])) * (1.4826 / math.sqrt(2))
+        # A column that mostly repeats itself has no MAD, so its mean step stands in.
+        scale = xp.where(scale > 0, scale, xp.mean(xp.abs(steps), axis=-1))
+        inverse = ratio(b, b.cast(scale > 0), scale)
+        sums = xp.cumulative_sum(k.values - xp.mean(k.values, axis=-2, keepdims=True), axis=-2)
+        excess = sums[..., -1:, :] * (t / rows) - sums[..., :-1, :]
+        return Parts(joined=(excess * xp.sqrt(rows / (t * (rows - t))) * inverse[..., None, :], inverse))
+
+    return panel.strips(on_strip, 4 * rows).joined
+
+
+def _unit(b: Backend, v: Array) -> Array:
+    return ratio(b, v, b.xp.sqrt(total(b, v * v)))
+
+
+def _leading_direction(b: Backend, matrix: Array) -> Array:
+    """The leading right singular vector, (..., 1, p), by restarted Lanczos."""
+    xp = b.xp
+
+    def restart(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        basis, images = state[0], []
+        for step in range(_KRYLOV):
+            images.append((basis[..., -1:, :] @ matrix) @ matrix.mT)
+            if step < _KRYLOV - 1:
+                fresh = _unit(b, images[-1])
+                fresh = fresh - (fresh @ basis.mT) @ basis
+                # Once the space is exhausted only rounding error is left, and it is dropped.
+                fresh = xp.where(total(b, fresh * fresh) > 100 * b.eps, _unit(b, fresh), 0.0)
+                basis = xp.concat([basis, _unit(b, fresh - (fresh @ basis.mT) @ basis)], axis=-2)
+        small = basis @ xp.concat(images, axis=-2).mT
+        leading = xp.linalg.eigh(finite(b, small))[1][..., -1:].mT @ basis
+        return leading, 1 - xp.abs(total(b, leading * state[0]))[..., 0, 0]
+
+    start = _unit(b, xp.sqrt(total(b, matrix * matrix)).mT)
+    left, _ = b.repeat(restart, (start, xp.ones_like(start[..., 0, 0])), _RESTARTS, lambda s: s[1] > 1e-5)
+    return _unit(b, left @ matrix)
+
+
+def _direction(b: Backend, cusums: Array, threshold: Array) -> Array:
+    xp = b.xp
+    peaks = xp.max(xp.abs(cusums), axis=-2)
+    threshold = xp.minimum(threshold, xp.max(peaks, axis=-1, keepdims=True) * (1 - 1e-4))
+    shrunk = soft_threshold(b, cusums, threshold[..., None])
+    return _leading_direction(b, ratio(b, shrunk, xp.max(peaks - threshold, axis=-1)[..., None, None]))
+
+
+def _loss(b: Backend, cusums: Array, direction: Array) -> Array:
+    return -b.xp.abs(direction @ cusums.mT)[..., 0, :]
+
+
+def inspect(panel: Panel, thresholds: tuple[float, ...]) -> Estimate:
+    """With several thresholds, each proposes a split, and the paper's squared loss chooses (Section 5)."""
+    b, xp = panel.b, panel.b.xp
+    centred = panel.cleaned(centre=panel.rough_centre())
+    cusums, inverse_scale = _cusums(centred)
+    valid = xp.all(xp.isfinite(cusums), axis=(-2, -1))
+    b.check(valid)
+    chosen = b.array(thresholds)
+    if len(thresholds) > 1:
+
+        def propose(w: Window) -> Parts:
+            return Parts(joined=minimiser(b, _loss(b, cusums, _direction(b, cusums, w.of(chosen))))[..., None])
+
+        proposals = b.sweep(propose, len(thresholds), 1).joined
+        best = best_candidate(panel, proposals, regulariser(b, panel.rows, PAPER_THRESHOLDS, None))
+        chosen = xp.min(xp.where(proposals == best[..., None], chosen, math.inf), axis=-1, keepdims=True)
+
+    direction = _direction(b, cusums, chosen)
+    loss = _loss(b, cusums, direction)
+    tau = minimiser(b, loss)
+    early, late = both_sides(centred, tau)
+    weights = direction[..., 0, :] * inverse_scale
+    support = weights != 0
+    mean_before, mean_after = (xp.where(support, s.mean(b), early.plus(late).mean(b)) for s in (early, late))
+    shift = mean_after - mean_before
+    projection = centred.project(xp.where(total(b, weights * shift) < 0, -weights, weights)[..., None, :])[..., 0, :]
+    jump_size, variance = step_and_noise(b, projection, xp.ones_like(projection), tau)
+    return Estimate(
+        tau=tau,
+        tau_step1=tau,
+        mean_before=mean_before + centred.cleaning.centre,
+        mean_after=mean_after + centred.cleaning.centre,
+        shift=shift,
+        support=support,
+        jump_size=jump_size,
+        noise_variance=variance,
+        projection=projection,
+        loss=loss,
+        status=status_of(b, valid, jump_size > 0),
+        serial_correlation=xp.zeros_like(variance),
+        n_factors=xp.zeros_like(tau),
+        strength=xp.abs(direction[..., 0, :]),
+        row_weight=xp.ones_like(projection),
+        long_run=xp.ones_like(variance),
+    )

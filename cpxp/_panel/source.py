@@ -1,0 +1,90 @@
+"""Where the data lies, and how to cut it into blocks."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from .._backends import Array, Backend, Window
+
+# Thinner blocks waste the cache lines that they touch and starve the matrix products.
+_THINNEST = 256
+
+
+@dataclass(frozen=True)
+class Source:
+    """An array on the backend's device, or a host array that is fetched block by block."""
+
+    b: Backend
+    data: Array
+    time_axis: int  # not negative
+    members: Window | None = None  # the part of the first batch axis in use
+
+    @cached_property
+    def _axes(self) -> tuple[int, ...]:
+        """The stored axes in the order (batch..., time, column). One series has no column axis."""
+        others = [axis for axis in range(len(self.data.shape)) if axis != self.time_axis]
+        return (*others[:-1], self.time_axis, *others[-1:])
+
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        sizes = [int(self.data.shape[axis]) for axis in self._axes]
+        if self.members is not None:
+            sizes[0] = self.members.size
+        return (sizes[0], 1) if len(sizes) == 1 else tuple(sizes)
+
+    @cached_property
+    def resident(self) -> bool:
+        return self.b.holds(self.data)
+
+    @cached_property
+    def multiplies_in_place(self) -> bool:
+        return self.resident and self.b.multiplies_in_place(self.data)
+
+    def part(self, members: Window) -> "Source":
+        return replace(self, members=members)
+
+    def read(self, rows: Window, columns: Window) -> Array:
+        """The block, shaped (batch..., rows, columns), in the working precision."""
+        xp, axes = self.b.xp, self._axes
+        windows = {self.time_axis: rows}
+        if len(axes) > 1:
+            windows[axes[-1]] = columns
+        if self.members is not None:
+            windows[axes[0]] = self.members
+        if self.resident:
+            block = self.data
+            for axis, window in windows.items():
+                block = window.of(block, axis)
+            block = self.b.cast(block)
+        else:
+            spans = [windows.get(axis, Window.whole(size)) for axis, size in enumerate(self.data.shape)]
+            block = self.b.fetch(self.data, spans)
+        if len(axes) == 1:
+            return block[:, None]
+        return block if axes == tuple(range(len(axes))) else xp.permute_dims(block, axes)
+
+    @cached_property
+    def plan(self) -> tuple[bool, int]:
+        """Whether blocks are full-height strips rather than full-width bands, and how thick they are."""
+        b = self.b
+        *batch, rows, columns = self.shape
+        members = math.prod(batch)
+        ideal = b.block if self.resident else 4 * b.block
+        if members * rows * columns <= b.block:
+            return True, columns
+        chunks = (1, 1) if self.resident else (self.data.chunks[self.time_axis], self.data.chunks[self._axes[-1]])
+        strips = columns >= rows and b.divisible
+        # A chunk of a file is decoded whole, so blocks follow the chunks where those are long one way.
+        smallest = {True: rows * min(chunks[1], columns), False: columns * min(chunks[0], rows)}
+        if members * smallest[strips] > 4 * ideal and smallest[not strips] < smallest[strips]:
+            strips = not strips
+        lane, length, chunk = (rows, columns, chunks[1]) if strips else (columns, rows, chunks[0])
+        thinnest = min(_THINNEST, length // 64)  # thick enough to be quick, yet a small share of the data
+        step = max(1, min(max(ideal // (members * lane), thinnest), b.block_limit // (members * lane)))
+        if chunk > 1:
+            if b.memory is None or members * lane * chunk <= b.block_limit:
+                step = max(1, step // chunk) * chunk
+        elif b.traces and step < length:
+            # An even cut has no remainder, which would be compiled separately.
+            step = next((s for s in range(step, step // 2, -1) if length % s == 0), step)
+        return strips, step

@@ -1,0 +1,1 @@
+"""Layer 2: simulated designs and batched replications."""

@@ -1,0 +1,116 @@
+"""Drawing data from a design."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._backends import Array, Backend, Parts, Window, choose
+from .._tasks.change_point import Result
+from .._tasks.options import one_of, size_text, whole_number
+from . import noise
+from .design import Design
+
+# Rows are drawn in runs of about this many cells. It is fixed so that the draws depend on the seed alone.
+_RUN = 2**20
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation(Result):
+    """Simulated data `x`, shaped (..., T, p), with the true `tau` (...) and the true means (p,)."""
+
+    x: Array
+    tau: Array
+    mean_before: Array
+    mean_after: Array
+
+
+def _one(b: Backend, design: Design, key: Any, means: Array) -> Array:
+    xp, rows = b.xp, noise.rows_needed(design)
+    run = max(1, _RUN // design.p)
+    serial = rows != design.T
+    loadings = noise.loadings(b, design, b.fold_in(key, 0)) if design.n_factors else None
+
+    def with_means(values: Array, w: Window) -> Array:
+        late = (b.arange(0, w.size) + w.start >= design.tau)[:, None]
+        return values + xp.where(late, means[1:, :], means[:1, :])
+
+    def some_rows(w: Window) -> Parts:
+        own = b.fold_in(key, 1 + w.start // run)
+        values = noise.independent_rows(b, design, b.fold_in(own, 0), w.size)
+        if loadings is not None:
+            scores = b.draw("normal", b.fold_in(own, 1), (w.size, design.n_factors))
+            values = values * math.sqrt(1 - design.factor_share) + scores @ loadings
+        return Parts(joined=values if serial else with_means(values, w))
+
+    values = b.sweep(some_rows, rows, run, axis=0).joined
+    return with_means(noise.serially_dependent(b, design, values), Window.whole(design.T)) if serial else values
+
+
+class Draw(NamedTuple):
+    design: Design
+    count: int
+
+
+def replications(b: Backend, draw: Draw, key: Any, first: Any) -> Array:
+    """(count, T, p). Each replication has its own stream, so it is the same in a batch of any size."""
+    means = b.array(draw.design.means())
+
+    def one(w: Window) -> Parts:
+        return Parts(joined=_one(b, draw.design, b.fold_in(key, first + w.start), means)[None, ...])
+
+    return b.sweep(one, draw.count, 1, axis=0).joined
+
+
+def backend_for(backend: str | None, dtype: Any, memory: int | None = None, like: Any = None) -> Backend:
+    """The backend to draw on. `like` is an array whose library, device and precision are to be followed."""
+    if like is not None:
+        if backend is not None or dtype is not None:
+            raise ValueError("like= sets the backend and the dtype, so leave those two out.")
+        return choose(like, None, memory)
+    name = "float64" if dtype is None else str(getattr(dtype, "__name__", dtype)).rsplit(".", 1)[-1]
+    return choose(np.empty(0, one_of("dtype", name, ("float32", "float64"))), backend, memory)
+
+
+def simulate(
+    design: Design | None = None,
+    *,
+    size: int | tuple[int, ...] = (),
+    rng: Any = None,
+    backend: str | None = None,
+    dtype: Any = None,
+    like: Any = None,
+    **parameters: Any,
+) -> Simulation:
+    """Simulate data with one change, and return it with the truth.
+
+    Parameters
+    ----------
+    design : Design, optional
+        Or give its parameters as keywords.
+    size : int or tuple of int
+        Batch axes.
+    rng : int, numpy.random.Generator, JAX key or None
+    backend, dtype : optional
+        By default NumPy and float64 (float32 on JAX without x64).
+    like : array, optional
+        Draw with this array's library, device and precision.
+
+    >>> truth = cpxp.simulate(T=100, p=20, tau=30, size=8, rng=0)
+    >>> truth.x.shape
+    (8, 100, 20)
+    """
+    if design is not None and (parameters or not isinstance(design, Design)):
+        raise TypeError("Give either a Design or its parameters as keywords, such as T=200, p=50.")
+    design = design or Design(**parameters)
+    batch = tuple(whole_number("size", n, 1) for n in (size if isinstance(size, tuple | list) else (size,)))
+    keyed = like is None and backend is None and type(rng).__module__.startswith("jax")
+    b = backend_for("jax" if keyed else backend, dtype, like=like)
+    needed = math.prod(batch) * design.T * design.p * b.itemsize
+    if needed > 2**26 and needed > (free := b.free_memory()):
+        raise MemoryError(f"This simulation needs {size_text(needed)}, and {size_text(free)} is free. Draw less.")
+    x = b.run(replications, Draw(design, math.prod(batch)), b.key(rng), 0)
+    with b.scope():
+        tau = b.as_index(b.array(np.full(batch, design.tau), b.xp.int32))
+        return Simulation(b.xp.reshape(x, (*batch, design.T, design.p)), tau, *map(b.array, design.means()))

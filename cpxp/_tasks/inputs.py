@@ -1,0 +1,203 @@
+"""Checking the data, putting it where the backend can read it, and running a computation over its batch."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, NoReturn
+
+import numpy as np
+
+from .._backends import Array, Backend, InvalidData, Parts, Window, choose, is_native, is_traced, to_host
+from .._backends.host import HostArray
+from .._panel import Panel, Source
+from .options import byte_count, one_of, size_text, whole_number
+
+# Work this small is never refused, and asking the system how much is free would take longer than doing it.
+_ALWAYS_FITS = 2**26
+
+
+@dataclass(frozen=True)
+class Data:
+    """The caller's data, checked."""
+
+    b: Backend
+    array: Any  # on the backend's device, or a HostArray
+    time_axis: int
+    omit: bool
+    original: Any
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """(batch..., T, p)"""
+        return Source(self.b, self.array, self.time_axis).shape
+
+
+def as_array(x: Any, name: str = "x") -> Any:
+    """`x` itself if it has a shape and slicing, else as a NumPy array. Either way it holds real numbers."""
+    if isinstance(x, np.matrix):
+        x = np.asarray(x)
+    if type(x).__module__.startswith("scipy.sparse"):
+        raise TypeError(f"{name} is a sparse matrix. Pass {name}.toarray().")
+    if isinstance(x, str | bytes) or hasattr(x, "__fspath__"):
+        raise TypeError(f"{name} must be an array, not text. To analyse a file, run `cpxp locate FILE`.")
+    if not (hasattr(x, "shape") and hasattr(x, "__getitem__")):
+        try:
+            x = np.ma.array(x) if isinstance(x, list | tuple) and any(map(np.ma.isMaskedArray, x[:64])) else np.asarray(x)
+        except ValueError:
+            raise ValueError(f"{name} has rows of different lengths. Give every row the same columns.") from None
+    dtype = getattr(x, "dtype", None)
+    if "complex" in str(dtype) or getattr(dtype, "kind", "") == "c":
+        raise TypeError(f"{name} is complex. Pass its real and imaginary parts as separate columns.")
+    if isinstance(x, np.ndarray) and x.dtype == object:
+        for index, cell in np.ndenumerate(x):
+            if cell is not None and (isinstance(cell, str | bytes | complex) or not hasattr(cell, "__float__")):
+                raise TypeError(f"{name} must hold numbers, but its entry at {index} is {cell!r}.")
+        return x.astype(np.float64)
+    if isinstance(dtype, np.dtype) and dtype.kind not in "fiub" and "float" not in dtype.name:
+        kind = "text" if dtype.kind in "SUT" else f"values of type {dtype}"
+        raise TypeError(f"{name} must hold real numbers, but it holds {kind}. Convert or drop those entries.")
+    return x
+
+
+def accept(x: Any, *, time_axis: int | None, nan_policy: str, backend: str | None, memory: Any, least_rows: int) -> Data:
+    omit = one_of("nan_policy", nan_policy, ("raise", "omit")) == "omit"
+    x = as_array(x)
+    shape = tuple(x.shape)
+    if not shape:
+        raise ValueError("x is a single number. Pass an array shaped (T, p), with time down the rows.")
+    axis = max(len(shape) - 2, 0) if time_axis is None else whole_number("time_axis", time_axis, -len(shape))
+    if axis >= len(shape):
+        raise ValueError(f"time_axis is {axis}, but x has only {len(shape)} axes.")
+    b = choose(x, backend, byte_count(memory))
+    data = Data(b, _place(b, x), axis % len(shape), omit, x)
+    *batch, rows, columns = data.shape
+    if rows < least_rows:
+        raise ValueError(
+            f"x has {rows} row{'s' * (rows != 1)} but at least {least_rows} are needed. "
+            f"Its shape is {shape}: time runs down the rows, unless time_axis= names another axis."
+        )
+    if columns == 0 or 0 in batch:
+        raise ValueError(f"x has no {'data sets' if columns else 'columns'}: its shape is {shape}.")
+    return data
+
+
+def _place(b: Backend, x: Any) -> Any:
+    """`x` on the device if it is there already or fits with ease. Otherwise it will be read in blocks."""
+    if b.holds(x):
+        return x
+    if is_traced(x):
+        raise ValueError(f'x is being traced by JAX, so it cannot move to the {b.name} backend. Drop backend=.')
+    if is_native(x) and not isinstance(x, np.ndarray):
+        x = to_host(x)
+        if b.holds(x):
+            return x
+    host = HostArray(x, f"f{b.itemsize}")
+    size = math.prod(host.shape) * b.itemsize
+    fits = size <= _ALWAYS_FITS if b.on_cpu and b.memory is None else 4 * size <= b.budget
+    return b.array(host.read([(0, n) for n in host.shape])) if fits else host
+
+
+class Footprint(NamedTuple):
+    """Numbers held for one data set: while it is worked on, and in its result."""
+
+    working: int
+    result: int
+
+
+class _Job(NamedTuple):
+    fn: Callable[..., Any]
+    options: Any
+    time_axis: int
+    omit: bool
+    together: int  # members of the first batch axis that are computed at once
+
+
+def _over_batch(b: Backend, job: _Job, array: Any, shared: Any, *per_member: Array) -> Any:
+    source = Source(b, array, job.time_axis)
+    if len(source.shape) == 2:
+        return job.fn(Panel(source, job.omit), job.options, *shared, *per_member)
+
+    def some(w: Window) -> Parts:
+        panel = Panel(source.part(w), job.omit)
+        return Parts(joined=job.fn(panel, job.options, *shared, *(w.of(a, 0) for a in per_member)))
+
+    return b.sweep(some, source.shape[0], job.together, axis=0).joined
+
+
+def _together(data: Data, footprint: Footprint) -> int:
+    """How much of the first batch axis to take at once. Refuses work that cannot fit."""
+    b = data.b
+    *batch, rows, columns = data.shape
+    inner = math.prod(batch[1:])
+    working, result = inner * footprint.working * b.itemsize, math.prod(batch) * footprint.result * b.itemsize
+    free = b.free_memory() if working + result > _ALWAYS_FITS and b.divisible else math.inf
+    if working + result > free:
+        raise MemoryError(
+            f"Data of shape {data.shape} needs about {size_text(working + result)} for this method, and "
+            f"{size_text(free)} is free. Analyse fewer columns or data sets at a time."
+        )
+    if not batch or not b.divisible:
+        return batch[0] if batch else 1
+    together = max(1, b.block // (inner * rows * columns))
+    if b.traces:  # an even cut has no remainder, which would be compiled separately
+        together = next((n for n in range(together, together // 2, -1) if batch[0] % n == 0), together)
+    return min(together, batch[0])
+
+
+def compute(
+    data: Data,
+    fn: Callable[..., Any],
+    options: Any,
+    footprint: Footprint,
+    shared: tuple[Any, ...] = (),
+    per_member: tuple[Array, ...] = (),
+) -> Any:
+    """`fn(panel, options, *shared, *per_member)`, in pieces of the batch that fit in a block."""
+    job = _Job(fn, options, data.time_axis, data.omit, _together(data, footprint))
+    try:
+        return data.b.run(_over_batch, job, data.array, shared, *per_member)
+    except InvalidData:
+        pass
+    explain_invalid(data)
+
+
+def require_valid(data: Data, invalid: Array) -> None:
+    """Raise if a member is known to be invalid. Traced values cannot be known."""
+    if not is_traced(invalid) and bool(data.b.xp.any(invalid)):
+        explain_invalid(data)
+
+
+def explain_invalid(data: Data) -> NoReturn:
+    """Find the first unusable cell, on the host, and raise an error that says where it is."""
+    x = data.original
+    x = to_host(x) if is_native(x) and not isinstance(x, np.ndarray) else x
+    source = Source(choose(None), HostArray(x, np.float64), data.time_axis)
+    strips, step = source.plan
+    *_, rows, columns = source.shape
+    length = columns if strips else rows
+    for start in range(0, length, step):
+        window = Window(start, min(step, length - start), length)
+        spans = (Window.whole(rows), window) if strips else (window, Window.whole(columns))
+        block = source.read(*spans)
+        bad = np.isinf(block) if data.omit else ~np.isfinite(block)
+        if bad.any():
+            *member, row, column = (int(i) for i in np.unravel_index(bad.argmax(), bad.shape))
+            value = block[(*member, row, column)]
+            raise BadCell(value, np.ma.is_masked(x), tuple(member), row + spans[0].start, column + spans[1].start)
+    precision = "float32. Rescale them or use float64" if data.b.itemsize == 4 else "float64. Rescale them"
+    raise ValueError(f"x has values too large or too small to square in {precision}.")
+
+
+class BadCell(ValueError):
+    """A missing or infinite value. Its position is kept so that labelled input can name it."""
+
+    def __init__(self, value: float, masked: bool, member: tuple[int, ...], row: Any, column: Any) -> None:
+        super().__init__(value, masked, member, row, column)
+
+    def __str__(self) -> str:
+        value, masked, member, row, column = self.args
+        place = f"row {row}, column {column}" + (f" of data set {member}" if member else "")
+        if math.isinf(value):
+            return f'x has an infinite value at {place}. Correct it, or make it NaN and pass nan_policy="omit".'
+        what = "a masked or NaN entry" if masked else "NaN"
+        return f'x has {what} at {place}. Pass nan_policy="omit" to use the observed values only.'

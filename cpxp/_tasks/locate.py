@@ -1,0 +1,102 @@
+"""Locating one change."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._backends import Array, is_native, is_traced, to_host
+from .._math import inspect, plugin
+from .._math.adaptive import adaptive
+from .._math.estimate import INVALID, Estimate
+from .._panel import Panel
+from .change_point import ChangePoint
+from .inputs import Data, Footprint, accept, compute, require_valid
+from .methods import Adaptive, Inspect, Method, PlugIn, as_method, name_of
+
+
+def estimate(panel: Panel, method: Method, given: Array = None) -> Estimate:
+    """Run a method. For `PlugIn`, `given` stands for a `start` or an `init` that was given as numbers."""
+    b = panel.b
+    if isinstance(method, Adaptive):
+        return adaptive(panel, serial=method.serial, factors=method.factors, outliers=method.outliers)
+    if isinstance(method, Inspect):
+        size = panel.rows, panel.columns
+        tuned = inspect.tuning_thresholds(*size) if method.threshold == "tuned" else method.threshold
+        return inspect.inspect(panel, tuned or (inspect.default_threshold(*size),))
+
+    if isinstance(method.init, Method):
+        given = b.xp.minimum(estimate(panel, method.init).tau, panel.rows - 1)
+    if method.center:
+        panel = plugin.centred(panel)
+    regularise = plugin.regulariser(b, panel.rows, method.threshold_grid, method.threshold)
+    if given is None:
+        starts = plugin.coarse_grid(panel.rows) if method.start == "grid" else [panel.rows // 2]
+        starts = b.xp.broadcast_to(b.as_index(b.array(starts, b.xp.int32)), (*panel.batch, len(starts)))
+        given = plugin.best_candidate(panel, starts, regularise) if method.start == "grid" else starts[..., 0]
+    fit = plugin.plug_in(panel, given, regularise, skip_step1=method.init is not None, penalty=method.penalty)
+    return fit._replace(status=b.xp.where((given >= 1) & (given < panel.rows), fit.status, INVALID))
+
+
+def _given_splits(data: Data, name: str, splits: Any) -> Array:
+    """Splits that the caller supplied, checked and spread over the batch."""
+    b, (*batch, rows, _) = data.b, data.shape
+    splits = getattr(splits, "tau", splits)
+    if not is_traced(splits):
+        splits = to_host(splits) if is_native(splits) else np.asarray(splits)
+    if splits.dtype.kind not in "iu":
+        raise TypeError(f"{name} must give whole numbers of rows, not values of type {splits.dtype}.")
+    if not is_traced(splits) and (outside := splits[(splits < 1) | (splits >= rows)]).size:
+        raise ValueError(f"{name} is {outside[0]}, but with {rows} rows it must lie between 1 and {rows - 1}.")
+    if splits.shape not in ((), tuple(batch)):
+        raise ValueError(f"{name} has shape {splits.shape}. Give one split, or one per data set: {tuple(batch)}.")
+    return b.xp.broadcast_to(b.as_index(b.array(splits, b.xp.int32)), tuple(batch))
+
+
+def _split_off_numbers(data: Data, method: Method) -> tuple[Method, tuple[Array, ...]]:
+    """Turn a numeric or callable `start` or `init` into data, so that it causes no recompilation."""
+    if not isinstance(method, PlugIn):
+        return method, ()
+    if isinstance(method.init, PlugIn):
+        first, given = _split_off_numbers(data, method.init)
+        if given:
+            method = replace(method, init=lambda _: compute(data, estimate, first, footprint(data, first), (), given))
+    if not isinstance(method.start, str):
+        return replace(method, start="middle"), (_given_splits(data, "start", method.start),)
+    if method.init is None or isinstance(method.init, Method):
+        return method, ()
+    first = method.init(data.original) if callable(method.init) else method.init
+    return replace(method, init=1), (_given_splits(data, "init", first),)
+
+
+def _uses(method: Any, kind: type) -> bool:
+    return isinstance(method, kind) or (isinstance(method, PlugIn) and _uses(method.init, kind))
+
+
+def footprint(data: Data, method: Method) -> Footprint:
+    *_, rows, columns = data.shape
+    working = 8 * (rows + columns)
+    if _uses(method, Adaptive):
+        working = (20 + 2 * math.ceil(math.log2(rows))) * (rows + columns)
+    return Footprint(working + 4 * rows * columns * _uses(method, Inspect), 5 * columns + 3 * rows)
+
+
+def locate(
+    x: Any,
+    *,
+    method: Any = "adaptive",
+    nan_policy: str = "raise",
+    time_axis: int | None = None,
+    backend: str | None = None,
+    memory: Any = None,
+) -> ChangePoint:
+    method = as_method(method)
+    if nan_policy == "omit" and _uses(method, Inspect):
+        raise ValueError('Inspect takes no missing values. With nan_policy="omit", use "adaptive" or "plugin".')
+    least = 4 if _uses(method, Adaptive) or _uses(method, Inspect) else 2
+    data = accept(x, time_axis=time_axis, nan_policy=nan_policy, backend=backend, memory=memory, least_rows=least)
+    method, given = _split_off_numbers(data, method)
+    fit: Estimate = compute(data, estimate, method, footprint(data, method), per_member=given)
+    require_valid(data, fit.status == INVALID)
+    return ChangePoint(*fit, method=name_of(method))

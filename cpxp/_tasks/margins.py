@@ -1,0 +1,105 @@
+"""Confidence intervals and margins of error for a fitted change."""
+
+import math
+from typing import Any, NamedTuple
+
+from .._backends import Array, Backend, choose
+from .._math import brownian, random_walk
+from .._math.estimate import OK
+from .._math.intervals import equal_tailed, residual_pool, widen
+from .options import one_of, probability, whole_number
+
+LAWS = ("posterior", "brownian", "random_walk")
+
+
+class Evidence(NamedTuple):
+    """The parts of a fit that an interval depends on."""
+
+    tau: Array
+    jump_size: Array
+    noise_variance: Array
+    long_run: Array
+    projection: Array
+    row_weight: Array
+    loss: Array
+    status: Array
+
+
+class Request(NamedTuple):
+    level: float
+    law: str
+    noise: Any
+    n_paths: int
+
+
+def check_request(level: Any, law: str, noise: Any, n_paths: Any, noises: tuple[str, ...]) -> Request:
+    request = Request(
+        probability("level", level),
+        one_of("law", law, LAWS),
+        noise if callable(noise) else one_of("noise", noise, noises),
+        whole_number("n_paths", n_paths, 1),
+    )
+    if law == "random_walk" and request.n_paths * (1 - request.level) < 1 - 1e-9:
+        raise ValueError(
+            f"{n_paths} paths cannot resolve the level {level}. "
+            f'Pass n_paths={10 * round(1 / (1 - request.level))} or more, or law="brownian".'
+        )
+    return request
+
+
+def sampler_for(b: Backend, noise: Any) -> random_walk.Sampler:
+    if not callable(noise):
+        return random_walk.gaussian(b) if noise == "gaussian" else random_walk.laplace(b)
+
+    def draw(key: Any, shape: tuple[int, ...]) -> Array:
+        steps = b.array(noise(b.generator(key), shape))
+        if tuple(steps.shape) != shape:
+            raise ValueError(f"noise(rng, shape) must return the shape {shape}, not {tuple(steps.shape)}.")
+        return steps
+
+    return draw
+
+
+def _margin(b: Backend, request: Request, fit: Evidence, key: Any) -> Array:
+    xp, level = b.xp, request.level
+    usable = fit.status == OK
+    if request.law == "posterior":
+        low, high = equal_tailed(b, fit.loss, level)
+        return xp.where(usable, b.cast(high - low) / 2, math.inf)
+    noise_level = xp.sqrt(xp.maximum(fit.noise_variance * fit.long_run, b.tiny))
+    delta = xp.where(usable, fit.jump_size / noise_level, 0.0)
+    if request.law == "brownian":
+        return brownian.critical_value(level) / (delta * delta)
+    if request.noise == "residuals":
+        pool, size = residual_pool(b, fit.projection, fit.row_weight, fit.tau)
+        return random_walk.resampled_margin(b, delta, level, pool, size, key, request.n_paths)
+    return random_walk.margin(b, delta, level, sampler_for(b, request.noise), key, request.n_paths)
+
+
+def _interval(b: Backend, request: Request, fit: Evidence, key: Any) -> tuple[Array, Array]:
+    xp = b.xp
+    if request.law == "posterior":
+        (low, high), margin = equal_tailed(b, fit.loss, request.level), xp.zeros_like(fit.jump_size)
+    else:
+        low, high, margin = fit.tau, fit.tau, _margin(b, request, fit, key)
+    low, high = widen(b, low, high, margin, fit.row_weight)
+    return xp.where(fit.status == OK, low, 1), xp.where(fit.status == OK, high, fit.loss.shape[-1])
+
+
+def _run(fn: Any, fit: Evidence, method: str, level: Any, law: str | None, noise: Any, n_paths: Any, rng: Any) -> Any:
+    default = "posterior" if method == "adaptive" else "random_walk"
+    request = check_request(level, default if law is None else law, noise, n_paths, ("gaussian", "laplace", "residuals"))
+    if request.law == "posterior" and method != "adaptive":
+        raise ValueError(f'law="posterior" belongs to the adaptive method. With {method}, use "random_walk" or "brownian".')
+    if request.law != "random_walk" and request.noise != "gaussian":
+        raise ValueError(f'noise= sets the steps of the random walk, so it needs law="random_walk", not {request.law!r}.')
+    b = choose(fit.loss)
+    return b.run(fn, request, fit, b.key(rng))
+
+
+def margin_of_error(fit: Evidence, *request: Any) -> Array:
+    return _run(_margin, fit, *request)
+
+
+def confidence_interval(fit: Evidence, *request: Any) -> tuple[Array, Array]:
+    return _run(_interval, fit, *request)
