@@ -123,13 +123,28 @@ class Backend:
     def column_sums(self, a: Array) -> Array:
         return (self.full((1, a.shape[-2]), 1.0) @ a)[..., 0, :]
 
-    def column_squares(self, a: Array) -> Array:
-        return self.column_sums(a * a)
+    def column_products(self, a: Array, c: Array) -> Array:
+        return self.column_sums(a * c)
 
-    def squared_difference(self, a: Array, c: Array) -> Array:
-        step = a - c
-        step *= step
-        return step
+    def column_reach(self, a: Array, centre: Array = None) -> Array:
+        """The largest distance from `centre`, or from zero, in each column."""
+        return self.xp.max(self.xp.abs(a if centre is None else a - centre[..., None, :]), axis=-2)
+
+    def count_above(self, a: Array, levels: Array) -> Array:
+        """How many entries along the last axis exceed each of the ascending `levels`."""
+        return self.xp.sum(self.cast(a[..., None, :] > levels[:, None]), axis=-1)
+
+    def capped_squares(self, a: Array, weight: Array, caps: Array) -> Array:
+        """Σ weight·min(a, cap)² along the last axis, for each of the ascending `caps`."""
+        return self.xp.sum(self.xp.minimum(a[..., None, :], caps[:, None]) ** 2 * weight[..., None, :], axis=-1)
+
+    def prefix_sums(self, a: Array, first_row: Any, ends: tuple[int, ...]) -> Array:
+        """Column sums over the rows before each of `ends`, for a block that starts at `first_row`."""
+        return self.cast(self.arange(0, a.shape[-2]) + first_row < self.array(ends, self.xp.int32)[:, None]) @ a
+
+    def masked(self, a: Array, keep: Array) -> Array:
+        """`a` where `keep` is true and zero elsewhere, even where `a` is NaN."""
+        return self.xp.where(keep, a, 0.0)
 
     def used_rows(self, weights: Array) -> Window:
         """The stretch of the last axis outside which `weights` is zero."""
@@ -246,8 +261,14 @@ class Backend:
 
     def columnwise(self, fn: Callable[[Window], Parts], columns: int, height: int) -> Parts:
         """Sweep arithmetic on `height` numbers per column, in pieces that stay in cache."""
-        step = max(self.block // (8 * height), 256) if self.divisible else columns
+        step = max(self.block // (4 * height), 256) if self.divisible else columns
         return self.sweep(fn, columns, step)
+
+    def map_columns(self, fn: Callable[..., State], *arrays: Any) -> State:
+        """`fn(*arrays)` for arithmetic that treats each column alone. The first array has every column."""
+        *height, columns = arrays[0].shape
+        piece = lambda w: Parts(joined=fn(*tree_map(w.of, arrays)))
+        return self.columnwise(piece, columns, 4 * math.prod(height)).joined
 
     # Random numbers. A key names a stream, so a draw never depends on what was drawn before it.
 

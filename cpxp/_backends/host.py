@@ -70,6 +70,15 @@ class _Cores:
 cores = _Cores()
 
 
+def spread_out(turns: Iterator[int], workers: int) -> None:
+    """Confine the calling worker to its own share of the cores.
+
+    Left alone, Linux gathers threads that hand the GIL to each other on one core, which halves the speed.
+    """
+    with contextlib.suppress(AttributeError, OSError):
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[next(turns) :: workers])
+
+
 class HostArray:
     """Anything with a shape and slicing, read as NumPy blocks. Masked cells are read as NaN."""
 

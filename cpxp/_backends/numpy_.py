@@ -1,7 +1,10 @@
 """NumPy, with blocks spread over the cores."""
 
 import collections
+import contextlib
+import itertools
 import threading
+import types
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
@@ -10,10 +13,25 @@ from typing import Any, ClassVar
 import numpy as np
 
 from .base import Backend
-from .host import cores
+from .host import cores, spread_out
 from .pieces import Array, Parts, Window
 
 _thread = threading.local()
+
+
+def _one_sided(extreme: Any, bounds: Callable[[float], tuple[float, float]]) -> Callable[[Array, Array], Array]:
+    """`minimum` and `maximum` with a scalar are not vectorised, but a clip between two scalars is."""
+    return lambda a, c: a.clip(*bounds(c)) if type(c) is float and a.size > 4096 else extreme(a, c)
+
+
+class _Namespace(types.SimpleNamespace):
+    def __getattr__(self, name: str) -> Any:
+        return self.__dict__.setdefault(name, getattr(np, name))
+
+
+namespace = _Namespace(
+    minimum=_one_sided(np.minimum, lambda c: (-np.inf, c)), maximum=_one_sided(np.maximum, lambda c: (c, np.inf))
+)
 
 
 @dataclass(frozen=True)
@@ -36,8 +54,47 @@ class NumPy(Backend):
     def workers(self) -> int:
         return cores.count()
 
-    def column_squares(self, a: Array) -> Array:
-        return np.einsum("...ij,...ij->...j", a, a)
+    @contextlib.contextmanager
+    def scope(self) -> Iterator[None]:
+        with super().scope():
+            # NumPy copies rows shorter than its buffer before it works on them. This lasts for the scope only.
+            np.setbufsize(512)
+            yield
+
+    def column_products(self, a: Array, c: Array) -> Array:
+        return np.einsum("...ij,...ij->...j", a, c)
+
+    def column_reach(self, a: Array, centre: Array = 0.0) -> Array:
+        return np.maximum(a.max(axis=-2) - centre, centre - a.min(axis=-2))
+
+    def count_above(self, a: Array, levels: Array) -> Array:
+        if a.ndim > 1:
+            return super().count_above(a, levels)
+        return self.cast(a.size - np.searchsorted(np.sort(a), levels, side="right"))
+
+    def capped_squares(self, a: Array, weight: Array, caps: Array) -> Array:
+        if a.ndim > 1 or weight.size > 1:
+            return super().capped_squares(a, weight, caps)
+        ordered = np.sort(a)  # NumPy sorts in the time of a few comparisons
+        edges = [0, *np.searchsorted(ordered, caps, side="right")]
+        runs = [ordered[start:stop] @ ordered[start:stop] for start, stop in itertools.pairwise(edges)]
+        return weight * (np.cumsum(runs) + self.cast(a.size - np.array(edges[1:])) * caps**2)
+
+    def prefix_sums(self, a: Array, first_row: Any, ends: tuple[int, ...]) -> Array:
+        if a.shape[-1] < 512:
+            return super().prefix_sums(a, first_row, ends)
+        # A matrix-vector product for each run of rows reads the block once, and packs nothing.
+        edges = np.clip(np.array([0, *ends]) - first_row, 0, a.shape[-2]).tolist()
+        ones, out = np.ones(a.shape[-2], a.dtype), np.empty((*a.shape[:-2], len(ends), a.shape[-1]), a.dtype)
+        for i, (start, stop) in enumerate(itertools.pairwise(edges)):
+            np.matmul(ones[start:stop], a[..., start:stop, :], out=out[..., i, :])
+            if i:
+                out[..., i, :] += out[..., i - 1, :]
+        return out
+
+    def masked(self, a: Array, keep: Array) -> Array:
+        bits = np.dtype(f"i{a.itemsize}")  # `where` branches on each cell, which is ten times slower
+        return (a.view(bits) * keep).view(a.dtype)
 
     def gather(self, a: Array, indices: Array, axis: int) -> Array:
         return a[(slice(None),) * (axis % a.ndim) + (indices,)]  # `take` copies a strided array whole
@@ -62,7 +119,7 @@ class NumPy(Backend):
 
         # Results are taken in order, so sums do not depend on timing, and few are held at once.
         waiting: collections.deque[Future[Any]] = collections.deque()
-        with cores.borrowed(), ThreadPoolExecutor(workers) as pool:
+        with cores.borrowed(), ThreadPoolExecutor(workers, initializer=spread_out, initargs=(itertools.count(), workers)) as pool:
             for window in windows:
                 waiting.append(pool.submit(work, window))
                 if len(waiting) > 2 * workers:

@@ -9,7 +9,7 @@ import array_api_compat as compat
 import numpy as np
 
 from .base import Backend
-from .numpy_ import NumPy
+from .numpy_ import NumPy, namespace
 from .pieces import Array
 
 BACKENDS = ("numpy", "jax", "cupy", "torch")
@@ -104,7 +104,7 @@ def choose(x: Any, name: str | None = None, memory: int | None = None) -> Backen
     name = (_automatic(x) if name == "auto" else name) or home or "numpy"
     double = _is_double(x)
     if name == "numpy":
-        return NumPy(np, "cpu", np.dtype(np.float64 if double else np.float32), memory)
+        return NumPy(namespace, "cpu", np.dtype(np.float64 if double else np.float32), memory)
     if name == "array-api":
         xp = x.__array_namespace__()
         return Backend(xp, x.device, xp.float64 if double else xp.float32, memory)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from .._backends import Array, Parts, Window, tree_map
 from .._panel import Panel
-from .columns import Columns, split_loudness, within_variance
+from .columns import Columns, contrast, split_loudness, within_variance
 from .estimate import Estimate, status_of, step_and_noise
 from .factors import Factors, no_factors, remove_factors
 from .outliers import no_repair, repair, survey
@@ -62,8 +62,9 @@ def prepare(panel: Panel, *, serial: bool, factors: bool, outliers: bool) -> Pre
     repaired_columns = profile.columns
     if factors:
         common, profile = remove_factors(fix.applied(centred), profile)
-    noise = dependence(b, profile, serial)
-    start = best_start(common.removed_from(fix.applied(centred)), profile, noise, common, serial)
+    residual = common.removed_from(fix.applied(centred))
+    noise = dependence(residual, profile, serial)
+    start = best_start(residual, profile, noise, common, serial)
     columns, tau, early = profile.columns, start.tau, start.early
 
     # A wild first or last row is also a change after one row. It is read so if nothing else changed.
@@ -86,8 +87,8 @@ def project(data: Prepared, tau: Array, early: Tally, serial: bool) -> Projectio
     panel, c, noise = data.residual, data.columns, data.noise
     b, xp = panel.b, panel.b.xp
     first = before(b, panel.rows, tau)
-    step, z2 = studentise(b, c, early, noise.long_run, split_loudness(b, noise.loud, first))
-    live = c.live(b) * b.cast(step.information > 0)
+    z2 = studentise(b, c, early, noise.long_run, split_loudness(b, noise.loud, first))
+    live = c.live(b) * b.cast((early.counts > 0) & (early.counts < c.counts))
     bulk = bulk_variance(b, z2, live)
     # A slight excess in every column is as likely to be an error in the noise model as a change.
     error = xp.minimum(xp.maximum(bulk, 1.0), 1 + noise.doubt(b))
@@ -95,7 +96,7 @@ def project(data: Prepared, tau: Array, early: Tally, serial: bool) -> Projectio
     shrunk = shrinkage(b, z2, live, bulk / error)
 
     def weights(w: Window) -> Parts:
-        s, (factor, slope) = tree_map(w.of, step), tree_map(w.of, shrunk)
+        s, (factor, slope) = contrast(b, c.cut(w), tree_map(w.of, early)), tree_map(w.of, shrunk)
         direction = s.jump * ratio(b, factor * w.of(z2), s.explained)
         midpoint = tree_map(w.of, early).mean(b) + s.jump / 2
         # By Stein's lemma, noise alone makes each column add slope/k² to the step in the projection.

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from .._backends import Array, Backend, Window, tree_map
-from .._panel import Panel
+from .._panel import Panel, moments
 from .segments import Tally
 from .vectors import average, before, ratio, shifted
 
@@ -19,7 +19,7 @@ class Columns(NamedTuple):
     counts: Array
     spread: Array  # sum of squares about the mean
     roughness: Array  # mean squared difference of adjacent cells
-    peak: Array  # the largest such squared difference
+    reach: Array  # the largest squared distance of a cell from the centre
 
     def cut(self, w: Window) -> "Columns":
         return tree_map(w.of, self)
@@ -38,7 +38,7 @@ class Columns(NamedTuple):
 class Profile(NamedTuple):
     columns: Columns
     grid: Tally  # (..., G + 1, p): the rows before each split of `split_grid`, then all rows
-    energy: Array  # (..., T-1) see `Moments`
+    energy: Array  # (..., T-1) see `moments.step_energy`
 
 
 def split_grid(rows: int, density: float = 1.0) -> list[int]:
@@ -53,18 +53,18 @@ def measure(panel: Panel) -> Profile:
     """Read a centred panel once."""
     b, xp = panel.b, panel.b.xp
     ends = (*split_grid(panel.rows), panel.rows)
-    moments = panel.moments(ends)
-    grid = Tally(moments.sums, panel.counts(before(b, panel.rows, b.as_index(b.array(ends, xp.int32)))))
+    found = moments.measure(panel, ends)
+    grid = Tally(found.sums, panel.counts(before(b, panel.rows, b.as_index(b.array(ends, xp.int32)))))
     whole = Tally(grid.sums[..., -1, :] * 1, grid.counts[..., -1, :] * 1)  # copies, so `grid` can be freed
-    spread = moments.squares - whole.sums * whole.mean(b)
-    return Profile(Columns(*whole, xp.maximum(spread, 0.0), moments.roughness, moments.peak), grid, moments.energy)
+    spread = xp.maximum(found.squares - whole.sums * whole.mean(b), 0.0)
+    columns = Columns(*whole, spread, found.roughness, found.reach * found.reach)
+    return Profile(columns, grid, moments.step_energy(panel, found.roughness, 1))
 
 
 class Contrast(NamedTuple):
     information: Array  # k² = n1·n2/n
     jump: Array  # the later mean less the earlier
     explained: Array  # the sum of squares that the split explains
-    chi: Array  # the squared t statistic, mapped so that it is χ²(1) on independent noise
 
 
 def normal_scale(b: Backend, r_squared: Array, n: Array) -> Array:
@@ -72,15 +72,24 @@ def normal_scale(b: Backend, r_squared: Array, n: Array) -> Array:
     return b.xp.minimum(2.5 - n, 0.0) * b.xp.log1p(-b.xp.minimum(r_squared, 1 - _UNEXPLAINED))
 
 
+def _excess(b: Backend, columns: Columns, early: Tally) -> tuple[Array, Array, Array]:
+    """k², its reciprocal (zero if a side is empty), and the CUSUM."""
+    share = early.counts / b.xp.maximum(columns.counts, 1.0)
+    information = share * (columns.counts - early.counts)
+    precision = b.cast(information > 0) / b.xp.maximum(information, 0.25)
+    return information, precision, share * columns.sums - early.sums
+
+
+def explained_by(b: Backend, columns: Columns, early: Tally) -> tuple[Array, Array]:
+    """`Contrast.information` and `Contrast.explained` alone."""
+    information, precision, excess = _excess(b, columns, early)
+    return information, excess * excess * precision
+
+
 def contrast(b: Backend, columns: Columns, early: Tally) -> Contrast:
-    xp, n = b.xp, columns.counts
-    share = early.counts / xp.maximum(n, 1.0)
-    information = share * (n - early.counts)
-    excess = share * columns.sums - early.sums
-    jump = excess * (b.cast(information > 0) / xp.maximum(information, 0.25))
-    explained = jump * excess
-    chi = normal_scale(b, explained * ratio(b, columns.live(b), columns.spread), n)
-    return Contrast(information, jump, explained, chi)
+    information, precision, excess = _excess(b, columns, early)
+    jump = excess * precision
+    return Contrast(information, jump, jump * excess)
 
 
 def within_variance(b: Backend, columns: Columns, explained: Array) -> Array:

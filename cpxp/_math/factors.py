@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backends import Array, Backend, Parts, Window, tree_map
-from .._panel import Panel
+from .._backends import Array, Backend
+from .._panel import Panel, moments
 from .columns import Profile, measure
 from .segments import Tally
 from .vectors import clip, finite, ratio, total
@@ -52,15 +52,11 @@ def _screen(b: Backend, profile: Profile) -> Array:
     """Whether the columns' means over the cells of the grid move together more than noise would."""
     xp = b.xp
 
-    def gram(w: Window) -> Parts:
-        c, grid = profile.columns.cut(w), tree_map(w.of, profile.grid)
-        cells = Tally(*(a[..., 1:, :] - a[..., :-1, :] for a in grid))
-        centred = cells.sums - cells.counts * Tally(c.sums, c.counts).mean(b)[..., None, :]
-        standard = centred * xp.sqrt(ratio(b, c.live(b), c.spread))[..., None, :]
-        return Parts(summed=standard @ standard.mT)
-
-    *batch, cells, columns = profile.grid.sums.shape
-    products = b.columnwise(gram, columns, math.prod(batch) * cells).summed
+    c, grid = moments.sampled(b, profile.columns.spread.shape[-1], (profile.columns, profile.grid))
+    cells = Tally(*(a[..., 1:, :] - a[..., :-1, :] for a in grid))
+    centred = cells.sums - cells.counts * Tally(c.sums, c.counts).mean(b)[..., None, :]
+    standard = centred * xp.sqrt(ratio(b, c.live(b), c.spread))[..., None, :]
+    products = standard @ standard.mT
     scale = xp.sqrt(ratio(b, 1.0, xp.linalg.diagonal(products)))
     top = xp.linalg.eigvalsh(finite(b, products * scale[..., None] * scale[..., None, :]))[..., -1]
     return top > 1.5  # noise gives about 1.2, from the centring

@@ -3,8 +3,7 @@
 import math
 
 from .._backends import Array, Backend, Parts, Window
-from .._panel import Panel
-from .._panel.panel import Block
+from .._panel import Block, Panel, moments
 from .estimate import Estimate, status_of, step_and_noise
 from .least_squares import PAPER_THRESHOLDS, minimiser, soft_threshold
 from .plugin import best_candidate, regulariser
@@ -84,7 +83,7 @@ def _loss(b: Backend, cusums: Array, direction: Array) -> Array:
 def inspect(panel: Panel, thresholds: tuple[float, ...]) -> Estimate:
     """With several thresholds, each proposes a split, and the paper's squared loss chooses (Section 5)."""
     b, xp = panel.b, panel.b.xp
-    centred = panel.cleaned(centre=panel.rough_centre())
+    centred = panel.cleaned(centre=moments.rough_centre(panel))
     cusums, inverse_scale = _cusums(centred)
     valid = xp.all(xp.isfinite(cusums), axis=(-2, -1))
     b.check(valid)

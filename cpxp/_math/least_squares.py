@@ -16,23 +16,19 @@ def soft_threshold(b: Backend, a: Array, threshold: Array | float) -> Array:
 def tune_threshold(b: Backend, early: Tally, late: Tally, rows: int, grid: tuple[float, ...]) -> Array:
     """The first λ of the ascending `grid` with the least BIC, shaped (..., 1)."""
     xp = b.xp
-    thresholds = b.array(grid)[:, None]
+    thresholds = b.array(grid)
 
     def terms(w: Window) -> Parts:
         sides = [Tally(w.of(side.sums), w.of(side.counts)) for side in (early, late)]
-        sizes = [xp.abs(side.mean(b))[..., None, :] for side in sides]
-        selected = b.cast(xp.maximum(*sizes) > thresholds)
-        bic = selected @ b.full((w.size, 1), math.log(rows))
-        for side, size in zip(sides, sizes, strict=True):
-            # Thresholding a mean by λ adds n·min(|mean|, λ)² to the residual sum of squares.
-            lost = xp.minimum(size, thresholds)
-            bic = bic + (lost * lost) @ (side.counts * b.full((w.size,), 1.0))[..., None]
-        return Parts(summed=bic[..., 0])
+        sizes = [xp.abs(side.mean(b)) for side in sides]
+        # Thresholding a mean by λ adds n·min(|mean|, λ)² to the residual sum of squares.
+        fit = [b.capped_squares(size, side.counts, thresholds) for size, side in zip(sizes, sides, strict=True)]
+        return Parts(summed=fit[0] + fit[1] + b.count_above(xp.maximum(*sizes), thresholds) * math.log(rows))
 
     *batch, columns = early.sums.shape
-    bic = b.columnwise(terms, columns, math.prod(batch) * len(grid)).summed
+    bic = b.columnwise(terms, columns, math.prod(batch) * len(grid) // 8 + 1).summed
     best = xp.argmin(bic, axis=-1)
-    return xp.reshape(xp.take(thresholds[:, 0], xp.reshape(best, (-1,))), (*batch, 1))
+    return xp.reshape(xp.take(thresholds, xp.reshape(best, (-1,))), (*batch, 1))
 
 
 def squared_loss(panel: Panel, mean_before: Array, mean_after: Array) -> Array:

@@ -4,10 +4,10 @@ import math
 from typing import NamedTuple
 
 from .._backends import Array, Backend
-from .._panel import Panel
+from .._panel import Panel, moments
 from .columns import Columns, Profile, measure
 from .segments import Tally
-from .vectors import median, ratio, shifted, total
+from .vectors import median, shifted, total
 
 _CLIP = 4.0  # standard deviations
 _ROUNDS = 3
@@ -19,13 +19,13 @@ class Bounds(NamedTuple):
     centre: Array
 
 
-def sudden(panel: Panel) -> float:
-    """A squared standardised step that Gaussian noise of this size all but never makes."""
-    return (math.sqrt(2 * math.log(panel.rows * panel.columns)) + 2.5) ** 2
+def _sudden(panel: Panel) -> float:
+    """A squared distance from the rough centre, in variances, that Gaussian noise all but never reaches."""
+    return (math.sqrt(2 * math.log(panel.rows * panel.columns)) + 3.5) ** 2
 
 
 def _has_wild_cells(panel: Panel, c: Columns) -> Array:
-    return panel.b.xp.any(c.peak * c.counts > 2 * sudden(panel) * (c.spread - c.peak), axis=-1)
+    return panel.b.xp.any(c.reach * c.counts > _sudden(panel) * (c.spread - c.reach), axis=-1)
 
 
 def _clipping_bounds(raw: Panel, c: Columns, unbounded: Bounds) -> Bounds:
@@ -34,7 +34,7 @@ def _clipping_bounds(raw: Panel, c: Columns, unbounded: Bounds) -> Bounds:
 
     def tighten(state: tuple[Bounds, Bounds]) -> tuple[Bounds, Bounds]:
         trial, accepted = state
-        count, sums, squares = raw.inner_moments(*trial)
+        count, sums, squares = moments.inner(raw, *trial)
         offset = Tally(sums, count).mean(b)
         # The last term keeps the bounds wide where cancellation has eaten the variance.
         spread = xp.maximum(squares - offset * sums, 0.0) + 16 * b.eps * squares
@@ -46,7 +46,7 @@ def _clipping_bounds(raw: Panel, c: Columns, unbounded: Bounds) -> Bounds:
         accepted = Bounds(*(xp.where(sound, u, v) for u, v in zip(new, accepted, strict=True)))
         return accepted, accepted
 
-    return b.repeat(tighten, (Bounds(*raw.extremes(), unbounded.centre), unbounded), _ROUNDS, None)[1]
+    return b.repeat(tighten, (Bounds(*moments.extremes(raw), unbounded.centre), unbounded), _ROUNDS, None)[1]
 
 
 def _wild_rows(panel: Panel, profile: Profile) -> Array:
@@ -59,7 +59,7 @@ def _wild_rows(panel: Panel, profile: Profile) -> Array:
     loud = apart > (2 + 30 / live + 6 / xp.sqrt(live)) * typical
 
     def isolated() -> Array:
-        across = panel.step_energy(profile.columns.roughness, 2)
+        across = moments.step_energy(panel, profile.columns.roughness, 2)
         return loud & (2 * xp.concat([energy[..., 1:2], across, energy[..., -2:-1]], axis=-1) < apart)
 
     wild = b.when(xp.any(loud, axis=-1), isolated, loud)
@@ -103,10 +103,10 @@ def repair(panel: Panel, profile: Profile) -> tuple[Repair, Profile]:
 def survey(panel: Panel) -> tuple[Panel, Profile, Array]:
     """Centre and measure a raw panel. The flags say which members are finite, and within the dtype's range."""
     b, xp = panel.b, panel.b.xp
-    centre = panel.rough_centre()
+    centre = moments.rough_centre(panel)
     profile = measure(panel.cleaned(centre=centre))
     c = profile.columns
     underflows = (c.spread < b.tiny / b.eps) & (c.sums != 0)
-    valid = xp.all(xp.isfinite(c.spread + c.roughness + ratio(b, c.sums * 0, c.counts)) & ~underflows, axis=-1)
+    valid = xp.all(xp.isfinite(c.spread + c.roughness + c.sums) & ~underflows, axis=-1)
     b.check(valid)
     return panel.cleaned(needs_centring(b, centre, c), centre=centre), profile, valid

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from .._backends import Array, Backend, Parts, Window
-from .._panel import Panel
+from .._panel import Panel, moments
 from .estimate import Estimate, status_of
 from .least_squares import minimiser, soft_threshold, squared_loss, tune_threshold
 from .segments import Tally, both_sides, crossing, tally
@@ -29,7 +29,8 @@ def regulariser(b: Backend, rows: int, grid: tuple[float, ...], fixed: tuple[flo
 
     def regularise(early: Tally, late: Tally) -> tuple[Array, Array]:
         first, second = fixed or [tune_threshold(b, early, late, rows, grid)] * 2
-        return soft_threshold(b, early.mean(b), first), soft_threshold(b, late.mean(b), second)
+        shrink = lambda side, by: b.map_columns(lambda sums, n: soft_threshold(b, Tally(sums, n).mean(b), by), *side)
+        return shrink(early, first), shrink(late, second)
 
     return regularise
 
@@ -56,7 +57,7 @@ def coarse_grid(rows: int) -> list[int]:
 
 def centred(panel: Panel) -> Panel:
     """The panel less its column means, in two steps so that a large offset costs no precision."""
-    rough = panel.rough_centre()
+    rough = moments.rough_centre(panel)
     rest = tally(panel.cleaned(centre=rough), panel.b.full((panel.rows,), 1.0)).mean(panel.b)
     return panel.cleaned(centre=rough + rest)
 

@@ -1,5 +1,6 @@
 """A spike-and-slab model of the columns' jumps: evidence for a split, weights, and the changed columns."""
 
+import functools
 import math
 from statistics import NormalDist
 from typing import NamedTuple
@@ -13,34 +14,33 @@ _SATURATED = 100.0  # beyond this z² a column has surely changed, and exp(z²/2
 _FALSE_DISCOVERY_RATE = 0.05
 
 
-def _likelihood_ratio(b: Backend, z2: Array, slab: Array | float, shrink: Array | float) -> Array:
-    return b.xp.exp(z2 * (0.5 * slab / (1 + slab))) * shrink
+def _sparse_shares(columns: int) -> tuple[float, ...]:
+    return min(0.2, 2 / columns), min(0.3, columns**-0.5)
 
 
-def evidence_terms(b: Backend, z2: Array, shares: tuple[float, ...], slab: float = 16.0) -> Array:
-    """Sums over the last axis of z², then of the log likelihood ratio for each share of changed columns."""
-    xp = b.xp
-    ones = b.full((z2.shape[-1], 1), 1.0)
-    capped = xp.minimum(z2, _SATURATED)
-    excess = _likelihood_ratio(b, capped, slab, (1 + slab) ** -0.5) - 1
-    dense = z2 @ ones
-    beyond = (dense - capped @ ones) * (0.5 * slab / (1 + slab))
-    return xp.concat([dense, *(xp.log1p(share * excess) @ ones + beyond for share in shares)], axis=-1)
+def _hinges(columns: int) -> list[float]:
+    """The z² beyond which a column has more likely changed than not, for each share of changed columns."""
+    return [2 * math.log(1 / share) + 1.5 for share in _sparse_shares(columns)]
 
 
-def sparse_shares(columns: int) -> tuple[float, ...]:
-    return min(0.2, 2 / columns), min(0.5, columns**-0.5)
+def evidence_terms(b: Backend, z2: Array, most: Array, columns: int) -> Array:
+    """Sums over the last axis of z², and of its excess over each hinge. No z² counts for more than `most`."""
+    xp, ones = b.xp, b.full((z2.shape[-1], 1), 1.0)
+    z2 = xp.minimum(z2, most)
+    return xp.concat([z2 @ ones, *(xp.maximum(z2 - hinge, 0.0) @ ones for hinge in _hinges(columns))], axis=-1)
 
 
-def evidence(b: Backend, terms: Array, live: Array, tolerance: Array) -> Array:
-    """The largest log likelihood ratio, of a sparse change or a dense one.
+def evidence(b: Backend, terms: Array, live: Array, columns: int, tolerance: Array) -> Array:
+    """About the largest log likelihood ratio, of a sparse change or a dense one.
 
     The mean of z² without a change is trusted to the relative `tolerance` only.
     """
     xp = b.xp
     excess = xp.maximum(terms[..., 0] - live, 0.0)
-    variance = 3 * live + (tolerance * live) ** 2 + 1
-    return xp.maximum(excess * (excess / (2 * (variance + excess))), xp.max(terms[..., 1:], axis=-1))
+    dense = excess * (excess / (2 * (3 * live + (tolerance * live) ** 2 + 1 + excess)))
+    # In a mixture's log likelihood, a column beyond the hinge adds half its excess, and any other costs a little.
+    cost = b.array(_sparse_shares(columns)) * live[..., None]
+    return xp.maximum(dense, xp.max(terms[..., 1:] / 2 - 0.7 * cost, axis=-1))
 
 
 def bulk_variance(b: Backend, z2: Array, live: Array) -> Array:
@@ -65,7 +65,7 @@ def shrinkage(b: Backend, z2: Array, live: Array, bulk: Array) -> Shrinkage:
 
     def ratios(w: Window) -> Array:
         capped = xp.minimum(w.of(z2) / background, _SATURATED)[..., None, :]
-        return _likelihood_ratio(b, capped, slabs, (1 + slabs) ** -0.5)
+        return xp.exp(capped * (0.5 * slabs / (1 + slabs))) * (1 + slabs) ** -0.5
 
     def log_likelihood(w: Window) -> Parts:
         excess, counted = ratios(w) - 1, w.of(live)[..., None]
@@ -90,15 +90,24 @@ def shrinkage(b: Backend, z2: Array, live: Array, bulk: Array) -> Shrinkage:
     return Shrinkage(*b.columnwise(posterior_mean, columns, height).joined)
 
 
+@functools.lru_cache(maxsize=64)
+def _ladder(columns: int) -> tuple[list[int], list[float]]:
+    """Ranks that grow by a tenth, and the z² that Benjamini and Hochberg ask of each."""
+    ranks = sorted({min(columns, math.ceil(1.1**k)) for k in range(math.ceil(math.log(columns, 1.1)) + 1)})
+    return ranks, [NormalDist().inv_cdf(_FALSE_DISCOVERY_RATE * rank / (2 * columns)) ** 2 for rank in ranks]
+
+
 def discoveries(b: Backend, z2: Array) -> Array:
-    """The Benjamini-Hochberg selection, checked on a geometric ladder of ranks so that it needs no sort."""
+    """The Benjamini-Hochberg selection, found by counting down to its fixed point, which needs no sort."""
     xp = b.xp
-    *batch, columns = z2.shape
-    ranks = sorted({min(columns, math.ceil(1.5**k)) for k in range(math.ceil(math.log(columns, 1.5)) + 1)})
-    cuts = b.array([NormalDist().inv_cdf(_FALSE_DISCOVERY_RATE * rank / (2 * columns)) ** 2 for rank in ranks])
+    ranks, cuts = map(b.array, _ladder(z2.shape[-1]))
 
-    def count(w: Window) -> Parts:
-        return Parts(summed=(b.cast(w.of(z2)[..., None, :] >= cuts[:, None]) @ b.full((w.size, 1), 1.0))[..., 0])
+    def cut(count: Array) -> Array:
+        return xp.min(xp.where(ranks <= count[..., None], cuts, math.inf), axis=-1, keepdims=True)
 
-    reached = b.columnwise(count, columns, math.prod(batch) * len(ranks)).summed >= b.array(ranks)
-    return z2 >= xp.min(xp.where(reached, cuts, math.inf), axis=-1, keepdims=True)
+    def recount(counts: tuple[Array, Array]) -> tuple[Array, Array]:
+        return xp.sum(b.cast(z2 >= cut(counts[0])), axis=-1), counts[0]
+
+    everything = b.full(z2.shape[:-1], z2.shape[-1])
+    count, _ = b.repeat(recount, (everything, 2 * everything), ranks.shape[0] + 1, lambda c: c[0] < c[1])
+    return z2 >= cut(count)

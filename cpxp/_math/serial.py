@@ -4,7 +4,9 @@ import math
 from typing import NamedTuple
 
 from .._backends import Array, Backend, Parts, Window, tree_map
-from .columns import Columns, Contrast, Profile, contrast, split_grid, within_variance
+from .._panel import Panel, moments
+from .columns import Columns, Profile, contrast, explained_by, normal_scale, split_grid, within_variance
+from .least_squares import soft_threshold
 from .segments import Tally
 from .vectors import average, before, clip, fit_step, garrote, median, ratio, total
 
@@ -35,25 +37,20 @@ def _hidden_variance(b: Backend, long_run: Array, count: Array, means: int) -> A
     return b.xp.minimum(1 + (long_run - 1) * (means / b.xp.maximum(count, 1.0)), 2.0)
 
 
-def _own_correlation(b: Backend, c: Columns, explained: Array, jump_squared: Array) -> Array:
+def _own_correlation(b: Backend, c: Columns, explained: Array) -> Array:
     """Lag-one correlation from von Neumann's ratio, net of a step, with its first-order bias removed."""
-    xp, n = b.xp, b.xp.maximum(c.counts, 3.0)
-    netted = b.cast(explained > 0)
-    variance = within_variance(b, c, explained) * ((n - 2) / (n - 1 - netted))
-    roughness = c.roughness - xp.minimum(jump_squared, c.peak) / (n - 1)
-    return clip(b, (1 - ratio(b, roughness / 2, variance)) * (1 + (4 + 2 * netted) / (n + 6)), -0.9, _MOST_PERSISTENT)
+    n, netted = b.xp.maximum(c.counts, 3.0), b.cast(explained > 0)
+    estimate = 1 - ratio(b, c.roughness * (n - 1 - netted), 2 * (c.spread - explained))
+    return clip(b, estimate * (1 + (4 + 2 * netted) / (n + 6)), -0.9, _MOST_PERSISTENT)
+
+
+def _measurable(b: Backend, c: Columns) -> Array:
+    return (c.roughness > b.tiny) & (c.spread > b.tiny)
 
 
 def _sampling_variance(b: Backend, pooled: Array, counts: Array) -> Array:
     n = b.xp.maximum(counts, 1.0)
     return (1 - pooled * pooled + 4 / n) / n
-
-
-def _usable(b: Backend, c: Columns, explained: Array, jump_squared: Array) -> Array:
-    """Whether a column's correlation can be told. A large sudden step that is slightly misplaced ruins it."""
-    abrupt = (explained > 0.3 * c.spread) & (c.peak > 0.5 * jump_squared)
-    abrupt = abrupt & (c.peak * (1 + 12 / b.xp.maximum(c.counts, 1.0)) > 12 * c.roughness)
-    return b.cast((c.roughness > b.tiny) & (c.spread > b.tiny) & ~abrupt)
 
 
 def _shrink(b: Backend, own: Array, usable: Array, counts: Array) -> Persistence:
@@ -63,40 +60,46 @@ def _shrink(b: Backend, own: Array, usable: Array, counts: Array) -> Persistence
     noise = _sampling_variance(b, pooled, counts)
     deviation = (own - pooled) * usable
     between = xp.maximum(average(b, deviation * deviation - noise, usable * counts), 0.0)
-    limit = 3 * xp.sqrt(noise)
-    pull = xp.minimum(xp.maximum(deviation * (noise / (between + noise)), -limit), limit)
-    return Persistence(pooled + deviation - pull, pooled)
+    pull = soft_threshold(b, deviation * (noise / (between + noise)), 3 * xp.sqrt(noise))
+    return Persistence(pooled + deviation * (between / (between + noise)) + pull, pooled)
 
 
-def persistence_at(b: Backend, c: Columns, step: Contrast) -> Persistence:
+def persistence_at(b: Backend, c: Columns, early: Tally) -> Persistence:
     """Net of a known split."""
-    square = step.jump * step.jump
-    own = _own_correlation(b, c, step.explained, square)
-    return _shrink(b, own, _usable(b, c, step.explained, square), c.counts)
+
+    def own(_: Array, c: Columns, early: Tally) -> tuple[Array, Array]:
+        step = contrast(b, c, early)
+        roughness = c.roughness - b.xp.minimum(step.jump**2 / b.xp.maximum(c.counts, 2.0), c.roughness / 2)
+        usable = _measurable(b, c) & (step.explained < 0.9 * c.spread)
+        return _own_correlation(b, c._replace(roughness=roughness), step.explained), b.cast(usable)
+
+    return _shrink(b, *b.map_columns(own, c.spread, c, early), c.counts)
 
 
-def persistence(b: Backend, profile: Profile) -> Persistence:
+def persistence(panel: Panel, profile: Profile) -> Persistence:
     """Before the split is known: net of each column's best split on the grid, where that is clear."""
-    xp = b.xp
+    b, xp, c = panel.b, panel.b.xp, profile.columns
 
-    def piece(w: Window) -> Parts:
-        c, grid = profile.columns.cut(w), tree_map(w.of, profile.grid)
-        n = xp.maximum(c.counts, 1.0)[..., None, :]
-        share = grid.counts / n
-        excess = share * c.sums[..., None, :] - grid.sums
-        information = share * (n - grid.counts)
-        precision = b.cast(information > 0) / xp.maximum(information, 0.25)
-        by_split = excess * excess * precision
-        explained = xp.max(by_split, axis=-2)
-        # Weighted toward the best split's own jump without the cost of looking it up.
-        square = xp.max(by_split * precision * b.cast(by_split >= explained[..., None, :]), axis=-2)
-        net = _own_correlation(b, c, explained, square)
-        clear = explained > 12 * long_run(xp.maximum(net, 0.0)) * within_variance(b, c, explained)
-        own = xp.where(clear, net, _own_correlation(b, c, xp.zeros_like(explained), xp.zeros_like(square)))
-        return Parts(joined=(own, _usable(b, c, explained, square)))
+    def best_split(w: Window) -> Parts:
+        own = c.cut(w).for_each_split()
+        return Parts(joined=xp.max(explained_by(b, own, tree_map(w.of, profile.grid))[1], axis=-2))
 
-    *height, columns = profile.grid.sums.shape
-    return _shrink(b, *b.columnwise(piece, columns, math.prod(height)).joined, profile.columns.counts)
+    def own(explained: Array, c: Columns) -> tuple[Array, Array]:
+        net = xp.maximum(_own_correlation(b, c, explained), 0.0)
+        clear = explained > 12 * long_run(net) * within_variance(b, c, explained)
+        large = (explained > 0.3 * c.spread) & (explained > c.roughness * (c.counts - 1) * 0.8)
+        return _own_correlation(b, c, explained * b.cast(clear)), large
+
+    explained = b.columnwise(best_split, panel.columns, math.prod(profile.grid.sums.shape[:-1])).joined
+    correlation, large = b.map_columns(own, explained, c)
+
+    def abrupt() -> Array:
+        """A large step made in one row. If the grid misses it slightly, what is left looks persistent."""
+        peak, n = moments.largest_steps(panel, large), xp.maximum(c.counts, 1.0)
+        return large & (peak * n > 2 * explained) & (peak * (1 + 12 / n) > 12 * c.roughness)
+
+    spoilt = b.when(xp.any(large, axis=-1), abrupt, large)
+    return _shrink(b, correlation, b.cast(_measurable(b, c) & ~spoilt), c.counts)
 
 
 def misfit(b: Backend, profile: Profile, rows: int, found: Persistence) -> Array:
@@ -111,19 +114,14 @@ def misfit(b: Backend, profile: Profile, rows: int, found: Persistence) -> Array
         return xp.ones_like(correlation[..., :1])
     first, last = wide[0] - 1, wide[-1]
 
-    def piece(w: Window) -> Parts:
-        c = profile.columns.cut(w).for_each_split()
-        at = tree_map(lambda a: w.of(a)[..., first : last + 1, :], profile.grid)
-        cells = Tally(*(a[..., 1:, :] - a[..., :-1, :] for a in at))
-        means, left, right = cells.mean(b), cells.counts[..., :-1, :], cells.counts[..., 1:, :]
-        information = left * right / xp.maximum(left + right, 1.0)
-        model = long_run(w.of(correlation))[..., None, :]
-        expected = _difference_variance(b, model, information, left + right) * _hidden_variance(b, model, c.counts, 1)
-        squares = (means[..., 1:, :] - means[..., :-1, :]) ** 2 * information * ratio(b, c.live(b), c.variance(b))
-        return Parts(summed=(total(b, squares / expected), total(b, c.live(b) * b.cast(information > 0))))
-
-    *height, columns = profile.grid.sums.shape
-    observed, voters = b.columnwise(piece, columns, math.prod(height)).summed
+    c, at, correlation = moments.sampled(b, profile.columns.spread.shape[-1], (profile.columns, profile.grid, correlation))
+    c, model = c.for_each_split(), long_run(correlation)[..., None, :]
+    cells = Tally(*(a[..., first + 1 : last + 1, :] - a[..., first:last, :] for a in at))
+    means, left, right = cells.mean(b), cells.counts[..., :-1, :], cells.counts[..., 1:, :]
+    information = left * right / xp.maximum(left + right, 1.0)
+    expected = _difference_variance(b, model, information, left + right) * _hidden_variance(b, model, c.counts, 1)
+    squares = (means[..., 1:, :] - means[..., :-1, :]) ** 2 * information * ratio(b, c.live(b), c.variance(b))
+    observed, voters = total(b, squares / expected), total(b, c.live(b) * b.cast(information > 0))
     factor = median(b, ((observed + 1e-3) / (voters + 1e-3))[..., 0])[..., None]
     noise = 6 / xp.maximum(xp.mean(voters, axis=-2), 1.0) + 0.03**2
     logged = garrote(b, xp.log(clip(b, factor, 0.5, 8.0)), noise)
@@ -149,8 +147,17 @@ def false_step_shape(b: Backend, tau: Array, long_run: Array, loud: Array) -> Ar
     return ratio(b, shape * loud - step.low, step.size) - 0.5
 
 
-def studentise(b: Backend, c: Columns, early: Tally, long_run: Array, scale: Array) -> tuple[Contrast, Array]:
-    """The contrast at a split, and its z², which allows for the long-run variance and a further `scale`."""
-    step = contrast(b, c, early)
-    variance = _difference_variance(b, long_run, step.information, c.counts)
-    return step, step.chi / (variance * (_hidden_variance(b, long_run, c.counts, 2) * scale))
+def z_squared(b: Backend, c: Columns, information: Array, explained: Array, long_run: Array, scale: Array) -> Array:
+    """The squared two-sample statistic on the normal scale, allowing for dependence and a further `scale`."""
+    chi = normal_scale(b, explained * ratio(b, c.live(b), c.spread), c.counts)
+    variance = _difference_variance(b, long_run, information, c.counts)
+    return chi / (variance * _hidden_variance(b, long_run, c.counts, 2) * scale)
+
+
+def studentise(b: Backend, c: Columns, early: Tally, long_run: Array, scale: Array) -> Array:
+    """`z_squared` at one split."""
+
+    def piece(_: Array, c: Columns, early: Tally, long_run: Array) -> Array:
+        return z_squared(b, c, *explained_by(b, c, early), long_run, scale)
+
+    return b.map_columns(piece, c.spread, c, early, long_run)

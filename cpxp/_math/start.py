@@ -5,16 +5,16 @@ from typing import NamedTuple
 
 from .._backends import Array, Backend, Parts, Window, tree_map
 from .._panel import Panel
-from .columns import Profile, loudness, split_grid, split_loudness
+from .columns import Profile, explained_by, loudness, split_grid, split_loudness
 from .factors import Factors
-from .prior import evidence, evidence_terms, sparse_shares
+from .prior import evidence, evidence_terms
 from .scores import change_in_scores
 from .segments import Tally, tally
-from .serial import long_run, misfit, persistence, studentise
+from .serial import long_run, misfit, persistence, z_squared
 from .vectors import before, pick, total
 
 # The z² that one row can contribute, so that a wild cell near an end is no start.
-_PER_ROW = 20.0
+_PER_ROW = 14.0
 
 
 class Dependence(NamedTuple):
@@ -31,13 +31,13 @@ class Dependence(NamedTuple):
         return 0.25 * persistent / (1 + persistent)
 
 
-def dependence(b: Backend, profile: Profile, serial: bool) -> Dependence:
-    xp, spread = b.xp, profile.columns.spread
+def dependence(panel: Panel, profile: Profile, serial: bool) -> Dependence:
+    b, xp, spread = panel.b, panel.b.xp, profile.columns.spread
     loud = loudness(b, profile.energy, spread.shape[-1])
     if not serial:
         one = xp.ones_like(spread[..., :1])
         return Dependence(one, one, one, loud)
-    found = persistence(b, profile)
+    found = persistence(panel, profile)
     factor = misfit(b, profile, loud.shape[-1], found)
     return Dependence(long_run(found.correlation) * factor, long_run(found.pooled) * factor, factor, loud)
 
@@ -58,13 +58,13 @@ def best_start(panel: Panel, profile: Profile, noise: Dependence, factors: Facto
     def piece(w: Window) -> Parts:
         early = tree_map(lambda a: w.of(a)[..., :-1, :], profile.grid)
         c = profile.columns.cut(w).for_each_split()
-        step, z2 = studentise(b, c, early, w.of(noise.long_run)[..., None, :], scale)
-        z2 = xp.minimum(z2, 2 * _PER_ROW * step.information)
-        live = total(b, c.live(b) * b.cast(step.information > 0))[..., 0]
-        return Parts(summed=(evidence_terms(b, z2, sparse_shares(panel.columns)), live))
+        information, explained = explained_by(b, c, early)
+        live = c.live(b) * b.cast(information > 0) if panel.omit else c.live(b)
+        z2 = z_squared(b, c, information, explained, w.of(noise.long_run)[..., None, :], scale)
+        return Parts(summed=(evidence_terms(b, z2, _PER_ROW * information, panel.columns), total(b, live)[..., 0]))
 
     terms, live = b.columnwise(piece, panel.columns, math.prod(profile.grid.sums.shape[:-1])).summed
-    score = evidence(b, terms, live, noise.doubt(b) / 2 + 2 * used + 1 / panel.rows)
+    score = evidence(b, terms, live, panel.columns, noise.doubt(b) / 2 + 2 * used + 1 / panel.rows)
     best = xp.argmax(score, axis=-1)
     chosen = b.cast(b.arange(0, splits.shape[0] + 1) == best[..., None])[..., None, :]
     early = Tally(*((chosen @ a)[..., 0, :] for a in profile.grid))

@@ -15,11 +15,11 @@ def column_tests(
 ) -> tuple[Array, Array]:
     """Each column's jump at `tau`, and its z²."""
     b, xp = panel.b, panel.b.xp
+    step = contrast(b, c, early)
     if not serial:
-        step, z2 = studentise(b, c, early, misfit, scale)
-        return step.jump, z2
-    found = persistence_at(b, c, contrast(b, c, early))
-    step, z2 = studentise(b, c, early, long_run(found.correlation) * misfit, scale)
+        return step.jump, studentise(b, c, early, misfit, scale)
+    found = persistence_at(b, c, early)
+    z2 = studentise(b, c, early, long_run(found.correlation) * misfit, scale)
 
     def or_sudden() -> Array:
         """Where noise wanders, the one step across the split says more than the two means do."""

@@ -1,6 +1,7 @@
 """Layer 5: the only code that touches the T x p data."""
 
-from .panel import Cleaning, Moments, Panel
+from . import moments
+from .panel import Block, Panel
 from .source import Source
 
-__all__ = ["Cleaning", "Moments", "Panel", "Source"]
+__all__ = ["Block", "Panel", "Source", "moments"]

@@ -20,21 +20,22 @@ class Cleaning(NamedTuple):
     kept: Array = None  # (..., T) zero for rows that count as missing
 
 
-class Moments(NamedTuple):
-    """Column statistics of the cleaned data. A step is the difference of two adjacent observed cells."""
-
-    sums: Array  # (..., k, p) sums over the rows before each of the given ends
-    squares: Array  # (..., p) sum of squares
-    roughness: Array  # (..., p) mean squared step
-    peak: Array  # (..., p) largest squared step
-    energy: Array  # (..., T-1) each row's squared steps over `roughness`, averaged over the columns
-
-
 class Block(NamedTuple):
     values: Array  # zero where not observed
     observed: Array  # ones and zeros that broadcast to `values`, or None if all are observed
     rows: Window
     columns: Window
+
+
+class Only(NamedTuple):
+    """Lets a sweep skip the strips that hold none of some columns."""
+
+    columns: Array  # (..., p) flags
+    blank: Callable[[Window], tuple[Any, Any, Any]]  # what a skipped strip contributes
+
+
+def _along(block: Array, directions: Array) -> Array:
+    return (block @ directions.mT).mT  # the other order would make XLA copy the block to transpose it
 
 
 @dataclass(frozen=True)
@@ -87,9 +88,9 @@ class Panel:
             present = kept if present is None else present & kept
         if present is None:
             return Block(values, None, rows, columns)
-        return Block(xp.where(present, values, 0.0), self.b.cast(present), rows, columns)
+        return Block(self.b.masked(values, present), self.b.cast(present), rows, columns)
 
-    def sweep(self, fn: Callable[[Block], tuple[Any, Any, Any]], overlap: int = 0) -> tuple[Any, Any, Any]:
+    def sweep(self, fn: Callable[[Block], tuple[Any, Any, Any]], overlap: int = 0, only: Only | None = None) -> tuple[Any, Any, Any]:
         """Combine what `fn` gives for each block: sums per column, maxima per column, and sums per row.
 
         With `overlap`, a block has that many rows more than it reports on.
@@ -98,7 +99,11 @@ class Panel:
         rows, columns = Window.whole(self.rows), Window.whole(self.columns)
 
         def on_strip(window: Window) -> Parts:
-            sums, maxima, by_row = fn(self.block(rows, window))
+            read = lambda: fn(self.block(rows, window))
+            if only is None or step >= self.columns:
+                sums, maxima, by_row = read()
+            else:
+                sums, maxima, by_row = self.b.either(window.of(only.columns), read, lambda: only.blank(window))
             return Parts(joined=(sums, maxima), summed=by_row)
 
         def on_band(window: Window) -> Parts:
@@ -162,13 +167,13 @@ class Panel:
                 few = b.gather(self.source.read(rows, columns), used, -1)
                 result = b.gather(directions, used, -1) @ few.mT
             else:
-                result = self._raw(lambda x, _, columns: columns.of(directions) @ x.mT, rows, by_row=True)
+                result = self._raw(lambda x, _, columns: _along(x, columns.of(directions)), rows, by_row=True)
             if c.centre is not None:
                 result = result - directions @ c.centre[..., None]
             return result if c.scores is None else result - (directions @ c.loadings.mT) @ c.scores
 
         return self._product(
-            lambda: self.sweep(lambda k: ((), (), k.columns.of(directions) @ k.values.mT))[2], direct
+            lambda: self.sweep(lambda k: ((), (), _along(k.values, k.columns.of(directions))))[2], direct
         )
 
     def kept_rows(self) -> Array:
@@ -185,95 +190,7 @@ class Panel:
         """As `project`, for the indicator of observed cells."""
         if not self.omit:
             return self.b.xp.sum(directions, axis=-1, keepdims=True) * self.kept_rows()[..., None, :]
-        return self.sweep(lambda k: ((), (), k.columns.of(directions) @ k.observed.mT))[2]
-
-    def rough_centre(self) -> Array:
-        """A value from each column. Subtracting it removes a large offset, and zeroes a constant exactly."""
-        xp = self.b.xp
-        if self.omit:
-            top = self.extremes()[1]
-            return xp.where(xp.isfinite(top), top, 0.0)
-        columns = Window.whole(self.columns)
-        if not self.source.resident:
-            return self.source.read(Window(0, 1, self.rows), columns)[..., 0, :]
-        picks = (0, self.rows // 2, self.rows - 1)
-        u, v, w = (self.source.read(Window(row, 1, self.rows), columns)[..., 0, :] for row in picks)
-        return xp.maximum(xp.minimum(u, v), xp.minimum(xp.maximum(u, v), w))
-
-    def extremes(self) -> tuple[Array, Array]:
-        """The smallest and largest observed value of each column."""
-        xp = self.b.xp
-
-        def top(values: Array, observed: Array) -> Array:
-            return xp.max(values if observed is None else xp.where(observed > 0, values, -math.inf), axis=-2)
-
-        _, (low, high), _ = self.sweep(lambda k: ((), (top(-k.values, k.observed), top(k.values, k.observed)), ()))
-        return -low, high
-
-    def inner_moments(self, low: Array, high: Array, centre: Array) -> tuple[Array, Array, Array]:
-        """Count, sum and sum of squares about `centre`, of the cells strictly between the bounds."""
-        b = self.b
-
-        def measure(k: Block) -> tuple[Any, Any, Any]:
-            lo, hi, mid = (k.columns.of(a)[..., None, :] for a in (low, high, centre))
-            inside = (k.values > lo) & (k.values < hi)
-            if k.observed is not None:
-                inside = inside & (k.observed > 0)
-            values = b.xp.where(inside, k.values - mid, 0.0)
-            return (b.column_sums(b.cast(inside)), b.column_sums(values), b.column_squares(values)), (), ()
-
-        return self.sweep(measure)[0]
-
-    def _steps(self, k: Block, lag: int) -> tuple[Array, Array]:
-        """Squared differences of rows `lag` apart, and which of them are observed."""
-        squared = self.b.squared_difference(k.values[..., lag:, :], k.values[..., :-lag, :])
-        if k.observed is None:
-            return squared, self.b.full((*squared.shape[:-1], 1), 1.0)
-        both = k.observed[..., lag:, :] * k.observed[..., :-lag, :]
-        return squared * both, both
-
-    def _energy_terms(self, squared: Array, both: Array, roughness: Array) -> tuple[Array, Array]:
-        b, xp = self.b, self.b.xp
-        live = b.cast(roughness > b.tiny)[..., None]
-        voters = both @ live if self.omit else both * xp.sum(live, axis=-2, keepdims=True)
-        return (squared @ (live / xp.maximum(roughness, b.tiny)[..., None]))[..., 0], voters[..., 0]
-
-    def step_energy(self, roughness: Array, lag: int) -> Array:
-        """`Moments.energy` for rows `lag` apart."""
-        total, voters = self.sweep(
-            lambda k: ((), (), self._energy_terms(*self._steps(k, lag), k.columns.of(roughness))), overlap=lag
-        )[2]
-        return total / self.b.xp.maximum(voters, 1.0)
-
-    def moments(self, ends: tuple[int, ...]) -> Moments:
-        """All the column statistics: in one pass over strips, or three over bands."""
-        b, xp = self.b, self.b.xp
-
-        def levels(k: Block) -> tuple[Array, Array]:
-            weights = b.cast(b.arange(0, k.rows.size) + k.rows.start < b.array(ends, xp.int32)[:, None])
-            return weights @ k.values, b.column_squares(k.values)
-
-        def step_sums(squared: Array, both: Array) -> tuple[Array, Array]:
-            return b.column_sums(squared), b.column_sums(both)
-
-        def on_strip(k: Block) -> tuple[Any, Any, Any]:
-            sums = levels(k)
-            squared, both = self._steps(k, 1)
-            total, pairs = step_sums(squared, both)
-            roughness = total / xp.maximum(pairs, 1.0)
-            return (*sums, roughness), xp.max(squared, axis=-2), self._energy_terms(squared, both, roughness)
-
-        def on_band(k: Block) -> tuple[Any, Any, Any]:
-            squared, both = self._steps(k, 1)
-            return step_sums(squared, both), xp.max(squared, axis=-2), ()
-
-        if self.source.plan[0]:
-            (sums, squares, roughness), peak, (total, voters) = self.sweep(on_strip)
-            return Moments(sums, squares, roughness, peak, total / xp.maximum(voters, 1.0))
-        sums, squares = self.sweep(lambda k: (levels(k), (), ()))[0]
-        (total, pairs), peak, _ = self.sweep(on_band, overlap=1)
-        roughness = total / xp.maximum(pairs, 1.0)
-        return Moments(sums, squares, roughness, peak, self.step_energy(roughness, 1))
+        return self.sweep(lambda k: ((), (), _along(k.observed, k.columns.of(directions))))[2]
 
     def strips(self, fn: Callable[[Block], Parts], height: int) -> Parts:
         """Run `fn` on whole columns, few enough that `height` numbers for each of them fit in a block."""

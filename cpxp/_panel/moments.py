@@ -1,0 +1,149 @@
+"""Column statistics of a panel. A step is the difference of two observed cells in a column."""
+
+import math
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from .._backends import Array, Backend, Window, tree_map
+from .panel import Block, Only, Panel
+
+Arrays = TypeVar("Arrays")
+
+# Averages over all the columns are precise enough on a sample, taken as evenly spaced runs.
+_RUNS, _RUN = 16, 512
+_SAMPLED_FROM = 4 * _RUNS * _RUN
+
+
+class Moments(NamedTuple):
+    sums: Array  # (..., k, p) over the rows before each of the given ends
+    squares: Array  # (..., p)
+    roughness: Array  # (..., p) the mean squared step
+    reach: Array  # (..., p) the largest magnitude
+
+
+def _run_spacing(columns: int) -> int:
+    return -(-columns // _RUNS) if columns >= _SAMPLED_FROM else 1
+
+
+def sampled(b: Backend, columns: int, arrays: Arrays) -> Arrays:
+    """Per-column arrays, cut down to the sample if they are very wide and on one device."""
+    if columns < _SAMPLED_FROM or not b.divisible:
+        return arrays
+    index = b.array((np.arange(0, columns - _RUN, _run_spacing(columns))[:, None] + np.arange(_RUN)).ravel(), b.xp.int32)
+    return tree_map(lambda a: a if a.shape[-1] == 1 else b.gather(a, index, -1), arrays)
+
+
+def rough_centre(panel: Panel) -> Array:
+    """A value near each column's middle. Subtracting it removes an offset, and zeroes a constant exactly."""
+    xp, source = panel.b.xp, panel.source
+    if panel.omit:
+        low, high = extremes(panel)
+        return xp.where(low <= high, low / 2 + high / 2, 0.0)
+    columns, picks = Window.whole(panel.columns), (0, panel.rows // 2, panel.rows - 1)
+    u, v, w = (source.read(Window(row, 1, panel.rows), columns)[..., 0, :] for row in picks)
+    return xp.maximum(xp.minimum(u, v), xp.minimum(xp.maximum(u, v), w))
+
+
+def extremes(panel: Panel) -> tuple[Array, Array]:
+    """The smallest and the largest observed value of each column."""
+    xp = panel.b.xp
+
+    def on_block(k: Block) -> tuple[Any, Any, Any]:
+        barred = 0.0 if k.observed is None else panel.b.masked(xp.full_like(k.values, math.inf), k.observed == 0)
+        return (), (-xp.min(k.values + barred, axis=-2), xp.max(k.values - barred, axis=-2)), ()
+
+    low, high = panel.sweep(on_block)[1]
+    return -low, high
+
+
+def inner(panel: Panel, low: Array, high: Array, centre: Array) -> tuple[Array, Array, Array]:
+    """Count, sum and sum of squares about `centre`, of the cells strictly between the bounds."""
+    b = panel.b
+
+    def on_block(k: Block) -> tuple[Any, Any, Any]:
+        lo, hi, mid = (k.columns.of(a)[..., None, :] for a in (low, high, centre))
+        inside = b.cast((k.values > lo) & (k.values < hi))
+        if k.observed is not None:
+            inside = inside * k.observed
+        values = (k.values - mid) * inside
+        return (b.column_sums(inside), b.column_sums(values), b.column_products(values, values)), (), ()
+
+    return panel.sweep(on_block)[0]
+
+
+def _steps(b: Backend, k: Block, lag: int) -> tuple[Array, Array]:
+    """Differences of rows `lag` apart, and which of them are observed."""
+    steps = k.values[..., lag:, :] - k.values[..., :-lag, :]
+    if k.observed is None:
+        return steps, b.full((*steps.shape[:-1], 1), 1.0)
+    both = k.observed[..., lag:, :] * k.observed[..., :-lag, :]
+    return steps * both, both
+
+
+def measure(panel: Panel, ends: tuple[int, ...]) -> Moments:
+    """In one pass over strips, or two over bands."""
+    b, xp = panel.b, panel.b.xp
+
+    def levels(k: Block) -> tuple[Any, Any, Any]:
+        sums = b.prefix_sums(k.values, k.rows.start, ends), b.column_products(k.values, k.values)
+        return sums, b.column_reach(k.values), ()
+
+    def step_sums(k: Block) -> tuple[Array, Array]:
+        steps, both = _steps(b, k, 1)
+        return b.column_products(steps, steps), b.column_sums(both)
+
+    def on_strip(k: Block) -> tuple[Any, Any, Any]:
+        (sums, squares), reach, _ = levels(k)
+        total, pairs = step_sums(k)
+        return (sums, squares, total / xp.maximum(pairs, 1.0)), reach, ()
+
+    def on_raw_strip(k: Block) -> tuple[Any, Any, Any]:
+        """The same numbers by expanding the squares, which spares two temporaries of the block's size."""
+        y, centre, n = k.values, k.columns.of(panel.cleaning.centre), panel.rows
+        head = y[..., :8, :] - centre[..., None, :]
+        if b.possible(b.eps * centre * centre > 2e-5 * b.column_products(head, head)):  # offsets would cancel
+            y, centre = y - centre[..., None, :], xp.zeros_like(centre)
+        sums, squares = b.prefix_sums(y, 0, ends), b.column_products(y, y)
+        steps = 2 * (squares - b.column_products(y[..., 1:, :], y[..., :-1, :])) - y[..., 0, :] ** 2 - y[..., -1, :] ** 2
+        roughness = xp.maximum(steps, b.eps * squares) / (n - 1)
+        squares = squares - centre * (2 * sums[..., -1, :] - n * centre)
+        sums -= b.array(ends)[:, None] * centre[..., None, :]
+        return (sums, squares, roughness), b.column_reach(y, centre), ()
+
+    only_centred = not panel.omit and sum(step is not None for step in panel.cleaning) == 1
+    if only_centred and not b.traces and panel.source.plan[0] and panel.source.plan[1] < panel.columns:
+        sums, reach, _ = panel.cleaned(centre=None).sweep(on_raw_strip)
+        return Moments(sums[0], sums[1], sums[2], reach)
+    if panel.source.plan[0]:
+        sums, reach, _ = panel.sweep(on_strip)
+        return Moments(*sums, reach)
+    sums, reach, _ = panel.sweep(levels)
+    total, pairs = panel.sweep(lambda k: (step_sums(k), (), ()), overlap=1)[0]
+    return Moments(sums[0], sums[1], total / xp.maximum(pairs, 1.0), reach)
+
+
+def largest_steps(panel: Panel, wanted: Array) -> Array:
+    """The largest squared step in each of the `wanted` columns. The others may be left at zero."""
+    b = panel.b
+    only = Only(wanted, lambda w: ((), b.full((*panel.batch, w.size), 0.0), ()))
+    return panel.sweep(lambda k: ((), b.column_reach(_steps(b, k, 1)[0]), ()), 1, only)[1] ** 2
+
+
+def step_energy(panel: Panel, roughness: Array, lag: int) -> Array:
+    """The squared steps between rows `lag` apart, over `roughness`, averaged over the sample of columns."""
+    b, xp = panel.b, panel.b.xp
+    spacing = _run_spacing(panel.columns)
+    sample = b.arange(0, panel.columns) % spacing < _RUN
+
+    def on_block(k: Block) -> tuple[Any, Any, Any]:
+        steps, both = _steps(b, k, lag)
+        scale = k.columns.of(roughness)[..., None]
+        voting = b.cast((scale > b.tiny) & k.columns.of(sample)[:, None])
+        voters = both @ voting if panel.omit else both * xp.sum(voting, axis=-2, keepdims=True)
+        return (), (), (((steps * steps) @ (voting / xp.maximum(scale, b.tiny)))[..., 0], voters[..., 0])
+
+    blank = b.full((*panel.batch, panel.rows - lag), 0.0)
+    only = None if spacing == 1 else Only(sample, lambda _: ((), (), (blank, blank)))
+    total, voters = panel.sweep(on_block, lag, only)[2]
+    return total / xp.maximum(voters, 1.0)
