@@ -4,3 +4,4 @@ from ._tasks.methods import *
 from ._tasks.parts import *
 from ._studies.simulate import *
 from ._studies.design import Design
+from ._front.api import *

@@ -114,11 +114,11 @@ class Backend:
 
     # Kernels that some libraries do better in their own way
 
-    def cumsum(self, a: Array) -> Array:
-        """Running sum along the last axis, without the drift of a long float32 accumulation."""
-        if a.shape[-1] < 2**11 or a.dtype != self.xp.float32:
-            return self.xp.cumulative_sum(a, axis=-1)
-        return self.cast(self.xp.cumulative_sum(a, axis=-1, dtype=self.xp.float64))
+    def cumsum(self, a: Array, axis: int = -1) -> Array:
+        """A running sum without the drift of a long float32 accumulation."""
+        if a.shape[axis] < 2**11 or a.dtype != self.xp.float32:
+            return self.xp.cumulative_sum(a, axis=axis)
+        return self.cast(self.xp.cumulative_sum(a, axis=axis, dtype=self.xp.float64))
 
     def column_sums(self, a: Array) -> Array:
         return (self.full((1, a.shape[-2]), 1.0) @ a)[..., 0, :]
@@ -255,6 +255,10 @@ class Backend:
                 tree_map(lambda out, piece, at=at: out.__setitem__(at, piece), result.joined, part.joined)
         assert result is not None
         return result
+
+    def window(self, start: Any, size: int, full: int) -> Window:
+        """A window whose start was passed to `run` as data."""
+        return Window(start, size, full)
 
     def _each(self, fn: Callable[[Window], Parts], windows: list[Window]) -> Iterator[Parts]:
         yield from map(fn, windows)

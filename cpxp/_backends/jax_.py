@@ -116,8 +116,8 @@ class Jax(Backend):
     def on_cpu(self) -> bool:
         return bool(jax.default_backend() == "cpu")
 
-    def cumsum(self, a: Array) -> Array:
-        return jnp.cumsum(a, axis=-1)  # summed as a tree, so it does not drift
+    def cumsum(self, a: Array, axis: int = -1) -> Array:
+        return jnp.cumsum(a, axis=axis)  # summed as a tree, so it does not drift
 
     def used_rows(self, weights: Array) -> Window:
         return Window.whole(weights.shape[-1])
@@ -189,6 +189,9 @@ class Jax(Backend):
         )
         result, _ = lax.scan(lambda out, start: (absorb(out, start, block(start)), None), result, starts)
         return absorb(result, size - rest, fn(Window(size - rest, rest, size))) if rest else result
+
+    def window(self, start: Any, size: int, full: int) -> Window:
+        return _TracedWindow(start, size, full)
 
     def columnwise(self, fn: Callable[[Window], Parts], columns: int, height: int) -> Parts:
         # The compiler fuses arithmetic, so only work that is large enough to strain memory is cut.

@@ -42,8 +42,8 @@ class Torch(Backend):
     def on_cpu(self) -> bool:
         return bool(self.device.type == "cpu")
 
-    def cumsum(self, a: Array) -> Array:
-        return torch.cumsum(a, -1)  # accumulates in double on a CPU, and as a tree on a GPU
+    def cumsum(self, a: Array, axis: int = -1) -> Array:
+        return torch.cumsum(a, axis)  # accumulates in double on a CPU, and as a tree on a GPU
 
     def multiplies_in_place(self, a: Array) -> bool:
         return bool(a.dtype == self.dtype and min(a.stride()[-2:]) == 1)

@@ -14,7 +14,7 @@ from .scores import combine
 from .segments import Tally, both_sides, crossing, tally
 from .serial import false_step_shape, studentise
 from .series import Scan, scan_series
-from .start import Dependence, best_start, dependence
+from .start import Dependence, Start, best_start, dependence
 from .support import column_tests
 from .vectors import before, ratio, total
 
@@ -53,7 +53,7 @@ class Round(NamedTuple):
     projection: Projection
 
 
-def prepare(panel: Panel, *, serial: bool, factors: bool, outliers: bool) -> Prepared:
+def prepare(panel: Panel, serial: bool, factors: bool, outliers: bool, tau: Array) -> Prepared:
     b, xp = panel.b, panel.b.xp
     centred, profile, valid = survey(panel)
     raw_columns, fix, common = profile.columns, no_repair(centred), no_factors(centred)
@@ -64,7 +64,10 @@ def prepare(panel: Panel, *, serial: bool, factors: bool, outliers: bool) -> Pre
         common, profile = remove_factors(fix.applied(centred), profile)
     residual = common.removed_from(fix.applied(centred))
     noise = dependence(residual, profile, serial)
-    start = best_start(residual, profile, noise, common, serial)
+    if tau is None:
+        start = best_start(residual, profile, noise, common, serial)
+    else:
+        start = Start(tau, tally(residual, before(b, panel.rows, tau)), b.full(panel.batch, math.inf))
     columns, tau, early = profile.columns, start.tau, start.early
 
     # A wild first or last row is also a change after one row. It is read so if nothing else changed.
@@ -110,7 +113,7 @@ def project(data: Prepared, tau: Array, early: Tally, serial: bool) -> Projectio
     offset, false_step, signal = xp.unstack(panel.coverage(by_column), axis=-2)
     weight = ratio(b, signal, xp.max(signal, axis=-1, keepdims=True))
     series = panel.project(direction)[..., 0, :] - offset
-    series = series - false_step * false_step_shape(b, tau, noise.pooled, noise.loud)
+    series = series - false_step * false_step_shape(b, first, b.cast(weight > 0), noise.pooled, noise.loud)
     weight = xp.where(weight > 1e-4, weight, 0.0)
     series = xp.where(weight > 0, ratio(b, series, weight), 0.0)
 
@@ -125,9 +128,10 @@ def project(data: Prepared, tau: Array, early: Tally, serial: bool) -> Projectio
     return result._replace(series=xp.where(result.weight > 0, ratio(b, result.series, xp.sqrt(variance)), 0.0))
 
 
-def adaptive(panel: Panel, *, serial: bool, factors: bool, outliers: bool) -> Estimate:
+def adaptive(panel: Panel, *, serial: bool, factors: bool, outliers: bool, start: Array = None) -> Estimate:
+    """Refine the split `start`, or by default the best of a coarse grid."""
     b, xp = panel.b, panel.b.xp
-    data = prepare(panel, serial=serial, factors=factors, outliers=outliers)
+    data = prepare(panel, serial, factors, outliers, start)
 
     def refine(last: Round) -> Round:
         tau = last.scan.tau

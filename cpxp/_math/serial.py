@@ -8,7 +8,7 @@ from .._panel import Panel, moments
 from .columns import Columns, Profile, contrast, explained_by, normal_scale, split_grid, within_variance
 from .least_squares import soft_threshold
 from .segments import Tally
-from .vectors import average, before, clip, fit_step, garrote, median, ratio, total
+from .vectors import average, clip, fit_step, garrote, median, ratio, total
 
 _MOST_PERSISTENT = 0.98
 
@@ -23,7 +23,7 @@ def long_run(correlation: Array) -> Array:
     return (1 + correlation) / (1 - correlation)
 
 
-def _difference_variance(b: Backend, long_run: Array, information: Array, count: Array) -> Array:
+def difference_variance(b: Backend, long_run: Array, information: Array, count: Array) -> Array:
     """The variance of a difference of adjacent means, over what it would be on independent noise.
 
     The rational form is exact for one row and to first order in 1/n for AR(1) noise, and needs no powers.
@@ -37,7 +37,7 @@ def _hidden_variance(b: Backend, long_run: Array, count: Array, means: int) -> A
     return b.xp.minimum(1 + (long_run - 1) * (means / b.xp.maximum(count, 1.0)), 2.0)
 
 
-def _own_correlation(b: Backend, c: Columns, explained: Array) -> Array:
+def own_correlation(b: Backend, c: Columns, explained: Array) -> Array:
     """Lag-one correlation from von Neumann's ratio, net of a step, with its first-order bias removed."""
     n, netted = b.xp.maximum(c.counts, 3.0), b.cast(explained > 0)
     estimate = 1 - ratio(b, c.roughness * (n - 1 - netted), 2 * (c.spread - explained))
@@ -53,7 +53,7 @@ def _sampling_variance(b: Backend, pooled: Array, counts: Array) -> Array:
     return (1 - pooled * pooled + 4 / n) / n
 
 
-def _shrink(b: Backend, own: Array, usable: Array, counts: Array) -> Persistence:
+def shrink(b: Backend, own: Array, usable: Array, counts: Array) -> Persistence:
     """Toward the mean over columns, but never by more than three standard errors."""
     xp = b.xp
     pooled = average(b, own, usable * counts)
@@ -71,9 +71,9 @@ def persistence_at(b: Backend, c: Columns, early: Tally) -> Persistence:
         step = contrast(b, c, early)
         roughness = c.roughness - b.xp.minimum(step.jump**2 / b.xp.maximum(c.counts, 2.0), c.roughness / 2)
         usable = _measurable(b, c) & (step.explained < 0.9 * c.spread)
-        return _own_correlation(b, c._replace(roughness=roughness), step.explained), b.cast(usable)
+        return own_correlation(b, c._replace(roughness=roughness), step.explained), b.cast(usable)
 
-    return _shrink(b, *b.map_columns(own, c.spread, c, early), c.counts)
+    return shrink(b, *b.map_columns(own, c.spread, c, early), c.counts)
 
 
 def persistence(panel: Panel, profile: Profile) -> Persistence:
@@ -85,10 +85,10 @@ def persistence(panel: Panel, profile: Profile) -> Persistence:
         return Parts(joined=xp.max(explained_by(b, own, tree_map(w.of, profile.grid))[1], axis=-2))
 
     def own(explained: Array, c: Columns) -> tuple[Array, Array]:
-        net = xp.maximum(_own_correlation(b, c, explained), 0.0)
+        net = xp.maximum(own_correlation(b, c, explained), 0.0)
         clear = explained > 12 * long_run(net) * within_variance(b, c, explained)
         large = (explained > 0.3 * c.spread) & (explained > c.roughness * (c.counts - 1) * 0.8)
-        return _own_correlation(b, c, explained * b.cast(clear)), large
+        return own_correlation(b, c, explained * b.cast(clear)), large
 
     explained = b.columnwise(best_split, panel.columns, math.prod(profile.grid.sums.shape[:-1])).joined
     correlation, large = b.map_columns(own, explained, c)
@@ -99,7 +99,7 @@ def persistence(panel: Panel, profile: Profile) -> Persistence:
         return large & (peak * n > 2 * explained) & (peak * (1 + 12 / n) > 12 * c.roughness)
 
     spoilt = b.when(xp.any(large, axis=-1), abrupt, large)
-    return _shrink(b, correlation, b.cast(_measurable(b, c) & ~spoilt), c.counts)
+    return shrink(b, correlation, b.cast(_measurable(b, c) & ~spoilt), c.counts)
 
 
 def misfit(b: Backend, profile: Profile, rows: int, found: Persistence) -> Array:
@@ -119,7 +119,7 @@ def misfit(b: Backend, profile: Profile, rows: int, found: Persistence) -> Array
     cells = Tally(*(a[..., first + 1 : last + 1, :] - a[..., first:last, :] for a in at))
     means, left, right = cells.mean(b), cells.counts[..., :-1, :], cells.counts[..., 1:, :]
     information = left * right / xp.maximum(left + right, 1.0)
-    expected = _difference_variance(b, model, information, left + right) * _hidden_variance(b, model, c.counts, 1)
+    expected = difference_variance(b, model, information, left + right) * _hidden_variance(b, model, c.counts, 1)
     squares = (means[..., 1:, :] - means[..., :-1, :]) ** 2 * information * ratio(b, c.live(b), c.variance(b))
     observed, voters = total(b, squares / expected), total(b, c.live(b) * b.cast(information > 0))
     factor = median(b, ((observed + 1e-3) / (voters + 1e-3))[..., 0])[..., None]
@@ -130,10 +130,11 @@ def misfit(b: Backend, profile: Profile, rows: int, found: Persistence) -> Array
     return xp.exp(logged * xp.where(logged > 0, 1.1 + unseen, 1 - unseen))
 
 
-def false_step_shape(b: Backend, tau: Array, long_run: Array, loud: Array) -> Array:
-    """How each row's noise covaries with the contrast at `tau`, as a series that steps from -1/2 to 1/2."""
-    xp, rows = b.xp, loud.shape[-1]
-    first, t, split = before(b, rows, tau), b.cast(b.arange(0, rows)), b.cast(tau)[..., None]
+def false_step_shape(b: Backend, first: Array, seen: Array, long_run: Array, loud: Array) -> Array:
+    """How each row's noise covaries with the contrast that `first` marks, as a series that steps from -1/2 to 1/2."""
+    xp = b.xp
+    t, split = xp.maximum(b.cumsum(seen) - 1, 0.0), xp.maximum(total(b, seen * first), 1.0)
+    rows = xp.maximum(total(b, seen), split + 1)
     rho = clip(b, (long_run - 1) / (long_run + 1), -0.9, _MOST_PERSISTENT)
 
     def decay(distance: Array) -> Array:
@@ -143,14 +144,14 @@ def false_step_shape(b: Backend, tau: Array, long_run: Array, loud: Array) -> Ar
     border = decay(xp.abs(t - split + 0.5) + 0.5) * (early + late)
     own_side = (1 - first) * late - first * early
     shape = (1 + rho) * own_side + (2 * first - 1) * border + early * decay(t + 1) - late * decay(rows - t)
-    step = fit_step(b, shape * loud, xp.ones_like(loud), first)
+    step = fit_step(b, shape * loud, seen, first)
     return ratio(b, shape * loud - step.low, step.size) - 0.5
 
 
 def z_squared(b: Backend, c: Columns, information: Array, explained: Array, long_run: Array, scale: Array) -> Array:
     """The squared two-sample statistic on the normal scale, allowing for dependence and a further `scale`."""
     chi = normal_scale(b, explained * ratio(b, c.live(b), c.spread), c.counts)
-    variance = _difference_variance(b, long_run, information, c.counts)
+    variance = difference_variance(b, long_run, information, c.counts)
     return chi / (variance * _hidden_variance(b, long_run, c.counts, 2) * scale)
 
 

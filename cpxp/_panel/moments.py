@@ -1,11 +1,12 @@
 """Column statistics of a panel. A step is the difference of two observed cells in a column."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from .._backends import Array, Backend, Window, tree_map
+from .._backends import Array, Backend, Parts, Window, tree_map
 from .panel import Block, Only, Panel
 
 Arrays = TypeVar("Arrays")
@@ -24,6 +25,10 @@ class Moments(NamedTuple):
 
 def _run_spacing(columns: int) -> int:
     return -(-columns // _RUNS) if columns >= _SAMPLED_FROM else 1
+
+
+def sample_size(columns: int) -> int:
+    return columns if columns < _SAMPLED_FROM else _RUNS * _RUN
 
 
 def sampled(b: Backend, columns: int, arrays: Arrays) -> Arrays:
@@ -72,13 +77,13 @@ def inner(panel: Panel, low: Array, high: Array, centre: Array) -> tuple[Array, 
     return panel.sweep(on_block)[0]
 
 
-def _steps(b: Backend, k: Block, lag: int) -> tuple[Array, Array]:
+def steps(b: Backend, k: Block, lag: int) -> tuple[Array, Array]:
     """Differences of rows `lag` apart, and which of them are observed."""
-    steps = k.values[..., lag:, :] - k.values[..., :-lag, :]
+    change = k.values[..., lag:, :] - k.values[..., :-lag, :]
     if k.observed is None:
-        return steps, b.full((*steps.shape[:-1], 1), 1.0)
+        return change, b.full((*change.shape[:-1], 1), 1.0)
     both = k.observed[..., lag:, :] * k.observed[..., :-lag, :]
-    return steps * both, both
+    return change * both, both
 
 
 def measure(panel: Panel, ends: tuple[int, ...]) -> Moments:
@@ -90,8 +95,8 @@ def measure(panel: Panel, ends: tuple[int, ...]) -> Moments:
         return sums, b.column_reach(k.values), ()
 
     def step_sums(k: Block) -> tuple[Array, Array]:
-        steps, both = _steps(b, k, 1)
-        return b.column_products(steps, steps), b.column_sums(both)
+        change, both = steps(b, k, 1)
+        return b.column_products(change, change), b.column_sums(both)
 
     def on_strip(k: Block) -> tuple[Any, Any, Any]:
         (sums, squares), reach, _ = levels(k)
@@ -105,8 +110,8 @@ def measure(panel: Panel, ends: tuple[int, ...]) -> Moments:
         if b.possible(b.eps * centre * centre > 2e-5 * b.column_products(head, head)):  # offsets would cancel
             y, centre = y - centre[..., None, :], xp.zeros_like(centre)
         sums, squares = b.prefix_sums(y, 0, ends), b.column_products(y, y)
-        steps = 2 * (squares - b.column_products(y[..., 1:, :], y[..., :-1, :])) - y[..., 0, :] ** 2 - y[..., -1, :] ** 2
-        roughness = xp.maximum(steps, b.eps * squares) / (n - 1)
+        total = 2 * (squares - b.column_products(y[..., 1:, :], y[..., :-1, :])) - y[..., 0, :] ** 2 - y[..., -1, :] ** 2
+        roughness = xp.maximum(total, b.eps * squares) / (n - 1)
         squares = squares - centre * (2 * sums[..., -1, :] - n * centre)
         sums -= b.array(ends)[:, None] * centre[..., None, :]
         return (sums, squares, roughness), b.column_reach(y, centre), ()
@@ -127,7 +132,7 @@ def largest_steps(panel: Panel, wanted: Array) -> Array:
     """The largest squared step in each of the `wanted` columns. The others may be left at zero."""
     b = panel.b
     only = Only(wanted, lambda w: ((), b.full((*panel.batch, w.size), 0.0), ()))
-    return panel.sweep(lambda k: ((), b.column_reach(_steps(b, k, 1)[0]), ()), 1, only)[1] ** 2
+    return panel.sweep(lambda k: ((), b.column_reach(steps(b, k, 1)[0]), ()), 1, only)[1] ** 2
 
 
 def step_energy(panel: Panel, roughness: Array, lag: int) -> Array:
@@ -137,13 +142,33 @@ def step_energy(panel: Panel, roughness: Array, lag: int) -> Array:
     sample = b.arange(0, panel.columns) % spacing < _RUN
 
     def on_block(k: Block) -> tuple[Any, Any, Any]:
-        steps, both = _steps(b, k, lag)
+        change, both = steps(b, k, lag)
         scale = k.columns.of(roughness)[..., None]
         voting = b.cast((scale > b.tiny) & k.columns.of(sample)[:, None])
         voters = both @ voting if panel.omit else both * xp.sum(voting, axis=-2, keepdims=True)
-        return (), (), (((steps * steps) @ (voting / xp.maximum(scale, b.tiny)))[..., 0], voters[..., 0])
+        return (), (), (((change * change) @ (voting / xp.maximum(scale, b.tiny)))[..., 0], voters[..., 0])
 
     blank = b.full((*panel.batch, panel.rows - lag), 0.0)
     only = None if spacing == 1 else Only(sample, lambda _: ((), (), (blank, blank)))
     total, voters = panel.sweep(on_block, lag, only)[2]
     return total / xp.maximum(voters, 1.0)
+
+
+def over_runs(panel: Panel, ends: tuple[int, ...], fn: Callable[[Array, Array, Window], Parts]) -> Parts:
+    """Merge the rows into runs that stop at `ends`, and combine `fn(sums, counts, columns)` over the columns."""
+    b = panel.b
+    stops = b.array((0, *ends), b.xp.int32)[:, None]
+
+    def merge(k: Block) -> tuple[Array, Array]:
+        seen = b.full((*panel.batch, k.rows.size, 1), 1.0) if k.observed is None else k.observed
+        if len(ends) == k.rows.size == panel.rows:
+            return k.values, seen
+        row = b.arange(0, k.rows.size) + k.rows.start
+        member = b.cast((row >= stops[:-1, :]) & (row < stops[1:, :]))
+        return member @ k.values, member @ seen
+
+    strips, step = panel.source.plan
+    if strips:
+        return b.sweep(lambda w: fn(*merge(panel.block(Window.whole(panel.rows), w)), w), panel.columns, step)
+    sums, counts = panel.sweep(lambda k: (merge(k), (), ()))[0]
+    return b.columnwise(lambda w: fn(w.of(sums), w.of(counts), w), panel.columns, math.prod(sums.shape[:-1]))

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 from .._backends import Array, Backend, Window
 
@@ -18,6 +19,8 @@ class Source:
     data: Array
     time_axis: int  # not negative
     members: Window | None = None  # the part of the first batch axis in use
+    rows: Window | None = None  # the stretch of time in use
+    span: tuple[Any, Any] | None = None  # within that stretch, rows outside start:stop are read as NaN
 
     @cached_property
     def _axes(self) -> tuple[int, ...]:
@@ -30,7 +33,10 @@ class Source:
         sizes = [int(self.data.shape[axis]) for axis in self._axes]
         if self.members is not None:
             sizes[0] = self.members.size
-        return (sizes[0], 1) if len(sizes) == 1 else tuple(sizes)
+        sizes += [1] * (len(sizes) == 1)
+        if self.rows is not None:
+            sizes[-2] = self.rows.size
+        return tuple(sizes)
 
     @cached_property
     def resident(self) -> bool:
@@ -46,7 +52,8 @@ class Source:
     def read(self, rows: Window, columns: Window) -> Array:
         """The block, shaped (batch..., rows, columns), in the working precision."""
         xp, axes = self.b.xp, self._axes
-        windows = {self.time_axis: rows}
+        stored = rows if self.rows is None else self.b.window(self.rows.start + rows.start, rows.size, self.rows.full)
+        windows = {self.time_axis: stored}
         if len(axes) > 1:
             windows[axes[-1]] = columns
         if self.members is not None:
@@ -60,8 +67,13 @@ class Source:
             spans = [windows.get(axis, Window.whole(size)) for axis, size in enumerate(self.data.shape)]
             block = self.b.fetch(self.data, spans)
         if len(axes) == 1:
-            return block[:, None]
-        return block if axes == tuple(range(len(axes))) else xp.permute_dims(block, axes)
+            block = block[:, None]
+        elif axes != tuple(range(len(axes))):
+            block = xp.permute_dims(block, axes)
+        if self.span is None:
+            return block
+        row = (self.b.arange(0, rows.size) + rows.start)[:, None]
+        return xp.where((row >= self.span[0]) & (row < self.span[1]), block, math.nan)
 
     @cached_property
     def plan(self) -> tuple[bool, int]:

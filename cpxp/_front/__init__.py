@@ -1,0 +1,1 @@
+"""Layer 1: labelled data, files, plots and the command line."""
