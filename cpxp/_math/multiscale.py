@@ -33,9 +33,14 @@ def seeded_triples(rows: int, min_size: int) -> np.ndarray:
 
 
 def even_triples(rows: int, half: int, most: int) -> np.ndarray:
-    """Up to `most` pairs of adjacent runs of `half` rows, spread over the series."""
-    starts = np.linspace(0, rows - 2 * half, min(most, 2 * rows // half - 3)).round().astype(int)
+    """`most` pairs of adjacent runs of `half` rows, or as many as there are, spread over the series."""
+    starts = np.linspace(0, rows - 2 * half, min(most, rows - 2 * half + 1)).round().astype(int)
     return starts[:, None] + np.array([0, half, 2 * half])
+
+
+def unbroken(triples: np.ndarray, taus: list[int]) -> np.ndarray:
+    """Which triples have none of the sorted `taus` inside."""
+    return np.searchsorted(taus, triples[:, 0], "right") == np.searchsorted(taus, triples[:, 2])
 
 
 def _prefixes(b: Backend, k: Block) -> Tally:
@@ -68,7 +73,7 @@ def _robust_variance(b: Backend, explained: Array, usable: Array) -> tuple[Array
 
 class Noise(NamedTuple):
     variance: Array  # (p,) zero for a constant column
-    long_run: Array  # (p,)
+    long_run: Array  # (p,), or None for independent rows
     freedom: Array  # (p,) the effective degrees of freedom behind both
     clumping: Array  # (1,) how many columns move as one, on average
 
@@ -88,20 +93,25 @@ def _clumping(panel: Panel, roughness: Array, live: Array) -> Array:
     return b.xp.minimum(b.xp.maximum(deviation**2 * voters / 2, 1.0), b.xp.maximum(total(b, live), 1.0))
 
 
-def local_noise(panel: Panel, triples: Array) -> Noise:
-    """Noise as short intervals see it. It ignores long memory, and so serves only to propose changes."""
-    b = panel.b
+def sudden_noise(panel: Panel, triples: Array, clean: Array) -> Noise:
+    """Noise as the shortest `triples` see it, which needs no model of memory.
+
+    It is their mean over the `clean` ones or, before any change is known, their median.
+    """
+    b, xp = panel.b, panel.b.xp
 
     def on_strip(k: Block) -> Parts:
         _, information, explained = _contrasts(b, _prefixes(b, k), triples)
-        variance, count = _robust_variance(b, explained, information > 0)
-        # Discrete data can have a median of zero, so the mean sets a floor.
-        variance = b.xp.maximum(variance, b.xp.mean(explained, axis=0) / 50)
-        return Parts(joined=(_floored(panel, variance, b.column_products(k.values, k.values)), count))
+        usable = information > 0 if clean is None else (information > 0) & clean[:, None]
+        count = xp.broadcast_to(b.column_sums(b.cast(usable)), explained.shape[1:])
+        variance = b.column_sums(explained * b.cast(usable)) / xp.maximum(count, 1.0)
+        if clean is None:  # discrete data can have a median of zero, so the mean sets a floor
+            variance = xp.maximum(_robust_variance(b, explained, usable)[0], variance / 50)
+        return Parts(joined=(_floored(panel, variance, b.column_products(k.values, k.values)) * b.cast(count > 0), count))
 
     variance, count = panel.strips(on_strip, 2 * panel.rows).joined
     clumping = _clumping(panel, 2 * variance, b.cast(variance > b.tiny))
-    return Noise(variance, b.xp.ones_like(variance), b.xp.maximum(count / 3, 1.0), clumping)
+    return Noise(variance, None, xp.maximum(count * 0.7, 1.0), clumping)
 
 
 def segment_means(panel: Panel, edges: Array) -> Tally:
@@ -114,11 +124,10 @@ def segment_means(panel: Panel, edges: Array) -> Tally:
     return Tally(*panel.strips(on_strip, 2 * panel.rows).joined)
 
 
-def noise_between(panel: Panel, edges: Array, wide: Array, serial: bool) -> Noise:
-    """Noise about the means between `edges`. The `wide` triples show memory that AR(1) misses."""
+def noise_between(panel: Panel, edges: Array, wide: Array, clean: Array, serial: bool) -> Noise:
+    """Noise about the means between `edges`. The `clean` ones of the `wide` triples show memory that AR(1) misses."""
     b, xp = panel.b, panel.b.xp
     segment = xp.searchsorted(edges, b.arange(0, panel.rows), side="right") - 1
-    clean = xp.take(segment, wide[:, 0]) == xp.take(segment, wide[:, 2] - 1)
 
     def on_strip(k: Block) -> Parts:
         prefixes = _prefixes(b, k)
@@ -140,7 +149,7 @@ def noise_between(panel: Panel, edges: Array, wide: Array, serial: bool) -> Nois
     live = b.cast(variance > b.tiny)
     clumping = _clumping(panel, xp.maximum(roughness, variance / 100), live)
     if not serial:
-        return Noise(variance, xp.ones_like(variance), freedom, clumping)
+        return Noise(variance, None, freedom, clumping)
 
     own = own_correlation(b, Columns(None, freedom + 1, spread, roughness, None), xp.zeros_like(spread))
     # Splits are put where the noise wanders most, so each hides more memory than a fixed one would.
@@ -152,17 +161,20 @@ def noise_between(panel: Panel, edges: Array, wide: Array, serial: bool) -> Nois
     excess = ratio(b, wide_variance, variance * difference_variance(b, model, half / 2, 2 * half))
     error = 8 / xp.maximum(wide_count, 1.0)  # the variance of its logarithm
     weight = usable * wide_count
-    common = average(b, xp.log(clip(b, excess, 0.1, 10.0)), weight)
-    common = xp.maximum(garrote(b, common, ratio(b, 4 * 8 * clumping, total(b, weight)) + 0.05**2), 0.0)
-    own_excess = xp.log(xp.maximum(excess, 1.0)) * usable - 1.5 * xp.sqrt(error)
-    factor = xp.exp(1.25 * xp.maximum(common, own_excess))
+    common = xp.log(xp.maximum(average(b, clip(b, excess, 0.0, 10.0), weight), 0.1))
+    common = garrote(b, common, ratio(b, 4 * 8 * clumping, total(b, weight)) + 0.1**2)
+    own_excess = xp.log(xp.maximum(excess, 1e-3)) * usable - 2 * xp.sqrt(error)
+    # Memory that is long beside the triples shows only in part: enlarge an excess, and distrust a shortfall.
+    logged = xp.maximum(common, own_excess)
+    factor = xp.exp(xp.maximum(1.25 * logged, 0.4 * logged))
     return Noise(variance, model * factor, freedom / xp.maximum(model * factor, 1.0), clumping)
 
 
-def strengths(panel: Panel, noise: Noise, triples: Array, tails: float) -> Array:
+def strengths(panel: Panel, noise: Noise, triples: Array, tails: float, jointly: bool) -> Array:
     """For each triple, the squared normal score of the best of three tests: one column, some, and all.
 
-    `tails` discounts large values on few rows, where a mean is not yet Gaussian.
+    `tails` discounts large values on few rows, where a mean is not yet Gaussian. The last two tests are
+    made only `jointly`: they need columns that share no strong factor.
     """
     b, xp = panel.b, panel.b.xp
     share = min(0.3, 1 / math.sqrt(panel.columns))
@@ -174,13 +186,15 @@ def strengths(panel: Panel, noise: Noise, triples: Array, tails: float) -> Array
 
     def on_strip(k: Block) -> Parts:
         prefixes, ones = _prefixes(b, k), b.full((k.columns.size, 1), 1.0)
-        variance, memory, freedom = (k.columns.of(a) for a in noise[:3])
+        variance, freedom = k.columns.of(noise.variance), k.columns.of(noise.freedom)
         live = b.cast(variance > b.tiny)
         precision = ratio(b, live / freedom, variance)
 
         def some(w: Window) -> Parts:
             count, information, explained = _contrasts(b, prefixes, w.of(triples, 0))
-            z2 = xp.log1p(explained * precision / difference_variance(b, memory, information, count)) * freedom
+            if noise.long_run is not None:
+                explained = explained / difference_variance(b, k.columns.of(noise.long_run), information, count)
+            z2 = xp.log1p(explained * precision) * freedom
             voters = b.cast(information > 0) @ live[:, None] if panel.omit else b.cast(information > 0) * xp.sum(live)
             sums = xp.concat([z2 @ ones, xp.maximum(z2 - w.of(hinges, 0), 0.0) @ ones, voters], axis=1)
             return Parts(joined=(sums, xp.max(z2, axis=1)))
@@ -192,13 +206,18 @@ def strengths(panel: Panel, noise: Noise, triples: Array, tails: float) -> Array
     dense, sparse, live = xp.unstack(parts.summed, axis=1)
     live = xp.maximum(live, 1.0)
     one = parts.largest / (1 + coarseness * xp.minimum(xp.sqrt(parts.largest), 8.0)) - 2 * xp.log(live)
+    if not jointly:
+        return xp.maximum(one, 0.0)
     # A sum of exceedances is near normal on the root scale, and a mean of χ² on the cube root scale.
     some = xp.maximum(xp.sqrt(sparse) - xp.sqrt(chance * live), 0.0) ** 2 / noise.clumping
-    memory = average(b, xp.abs(xp.log(noise.long_run)), b.cast(noise.variance > b.tiny))
-    doubt = 0.12 * memory / (1 + memory) + 1 / panel.rows
+    varying = b.cast(noise.variance > b.tiny)
+    doubt = 1 / panel.rows + average(b, 1 / noise.freedom, varying)  # the error to allow in the mean of z²
+    if noise.long_run is not None:
+        memory = average(b, xp.abs(xp.log(noise.long_run)), varying)
+        doubt = doubt + 0.08 * memory / (1 + memory)
     spread = 2 * noise.clumping / (9 * live)
     every = xp.maximum((dense / live) ** (1 / 3) - 1 + spread, 0.0) ** 2 / (spread + (doubt / 3) ** 2)
-    several = xp.maximum(some / (1 + chance * live * (2 * doubt) ** 2), every) / (1 + 3 * coarseness)
+    several = xp.maximum(some / (1 + chance * live * (1.5 * doubt) ** 2), every) / (1 + 3 * coarseness)
     return xp.maximum(xp.maximum(one, several), 0.0)
 
 

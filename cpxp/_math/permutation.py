@@ -71,16 +71,22 @@ def _describe(b: Backend, runs: Tally, _: Window) -> Parts:
     clear = xp.max(explained, axis=-2) * (n - 2) > 16 * memory * b.column_products(net, net)
     r1, r2 = (xp.where(clear, u, v) for u, v in zip(net_r, raw_r, strict=True))
 
+    # A large step that is made in one go is no wandering, even if it then decays.
+    jumps = (values - _lagged(b, values, 1))[..., 1:, :] ** 2
+    sudden = b.column_sums(jumps * (first[..., :-1, :] - first[..., 1:, :]))
+    abrupt = (xp.max(explained, axis=-2) > 0.25 * squares) & (sudden * (n + 20) > 20 * b.column_sums(jumps))
+
     live = b.cast(squares > b.tiny)
     energy = (values * values) @ ratio(b, live * n, squares)[..., None]
     voters = xp.broadcast_to(seen, values.shape) @ live[..., None]
-    return Parts(joined=(r1, r2, live, n * live), summed=(energy, voters))
+    return Parts(joined=(r1, r2, live * b.cast(~abrupt), n * live * b.cast(~abrupt)), summed=(energy, voters))
 
 
 class Whitening(NamedTuple):
     lag1: Array  # (..., p)
-    lag2: Array  # (..., 1)
+    lag2: Array
     gain: Array  # (..., runs, 1) evens out loud and quiet runs
+    discount: Array  # (..., 1) on the real order, for memory that a short series cannot show
 
 
 def _whitening(panel: Panel, ends: tuple[int, ...], serial: bool) -> Whitening:
@@ -89,14 +95,17 @@ def _whitening(panel: Panel, ends: tuple[int, ...], serial: bool) -> Whitening:
     (r1, r2, live, counts), (energy, voters) = parts.joined, parts.summed
     gain = xp.sqrt((voters + 20) / (energy + 20))
     if not serial:
-        return Whitening(xp.zeros_like(r1[..., :1]), xp.zeros_like(r1[..., :1]), gain)
+        return Whitening(xp.zeros_like(r1[..., :1]), xp.zeros_like(r1[..., :1]), gain, xp.ones_like(r1[..., :1]))
     # Chance correlation is not whitened, so on independent rows the test stays exact.
     chance = 3 / xp.maximum(total(b, counts), 1.0) + (1 / n) ** 2
     found = shrink(b, r1, live, counts)
     lag1 = found.correlation - found.pooled + garrote(b, found.pooled, chance)
     # Only more memory than AR(1) is corrected. Less makes the test cautious, which is safe.
     partial = (average(b, r2, counts) - average(b, found.correlation**2, counts)) / (1 - found.pooled**2)
-    return Whitening(lag1, clip(b, garrote(b, partial, 2 * chance), 0.0, 0.6), gain)
+    lag2 = clip(b, garrote(b, partial, 2 * chance), 0.0, 0.6)
+    memory = long_run(xp.maximum(found.pooled, 0.0)) * long_run(lag2) - 1
+    discount = 1 / (1 + xp.minimum(memory * (6 / n) * b.cast(found.pooled**2 > chance), 1.0))
+    return Whitening(lag1 * live, lag2 * live, gain, discount)
 
 
 def _hinges(columns: int) -> list[float]:
@@ -120,7 +129,7 @@ def permutation_test(panel: Panel, key: Any, resamples: int, serial: bool) -> Te
 
     def on_strip(sums: Array, counts: Array, strip: Window) -> Parts:
         values, root = _standardised(b, Tally(sums, counts)), xp.sqrt(counts)
-        lag1, lag2 = strip.of(white.lag1)[..., None, :], white.lag2[..., None, :]
+        lag1, lag2 = strip.of(white.lag1)[..., None, :], strip.of(white.lag2)[..., None, :]
         # With no run before it, a run is scaled to an innovation's variance instead of being filtered.
         opening = 1 - _lagged(b, b.cast(counts > 0), 1)
         scale = 1 + opening * (xp.sqrt((1 - lag1**2) * (1 - lag2**2)) - 1)
@@ -134,7 +143,9 @@ def permutation_test(panel: Panel, key: Any, resamples: int, serial: bool) -> Te
             first = xp.reshape(b.cast(w.of(places, 0)[:, None, :] < splits), (-1, n))
             early, cusum = first @ counts, first @ sums
             information = early * (everything - early)
-            z2 = cusum * cusum * (everything * b.cast(information > 0) / xp.maximum(information, 1.0))
+            real = b.arange(0, first.shape[0])[:, None] + w.start * splits.shape[0] < splits.shape[0]
+            weight = everything * b.cast(information > 0) * xp.where(real, white.discount[..., None], 1.0)
+            z2 = cusum * cusum * (weight / xp.maximum(information, 1.0))
             levels = [z2 @ ones, *(xp.maximum(z2 - hinge, 0.0) @ ones for hinge in _hinges(panel.columns))]
             levels.append(xp.max(z2, axis=-1, keepdims=True))
             by_order = xp.reshape(xp.concat(levels, axis=-1), (*panel.batch, w.size, -1, len(levels)))

@@ -37,28 +37,31 @@ def _clean(b: Backend, s: _Setting, array: Any) -> tuple[_Cleaned, Array]:
 
 
 def _layers(b: Backend, s: _Setting, array: Any, cleaned: _Cleaned) -> list[Panel]:
-    """The columns less the factors, and the factor scores as a few columns more."""
+    """The columns less the factors, the factor scores as a few columns more, and the columns whole."""
     panel = Panel(Source(b, array, s.time_axis), s.omit).cleaned(cleaned.repair.needed, centre=cleaned.centre)
     panel = cleaned.repair.applied(panel) if s.method.outliers else panel
     if not s.method.factors:
         return [panel]
     scores = Panel(Source(b, cleaned.factors.scores, 1)).cleaned(kept=cleaned.factors.seen_rows(panel))
-    return [cleaned.factors.removed_from(panel), scores]
+    return [cleaned.factors.removed_from(panel), scores, panel]
 
 
-def _local_noise(b: Backend, s: _Setting, array: Any, cleaned: _Cleaned, triples: Array) -> tuple[Noise, ...]:
-    return tuple(multiscale.local_noise(layer, triples) for layer in _layers(b, s, array, cleaned))
+def _sudden_noise(b: Backend, s: _Setting, array: Any, cleaned: _Cleaned, *triples: Array) -> tuple[Noise, ...]:
+    return tuple(multiscale.sudden_noise(layer, *triples) for layer in _layers(b, s, array, cleaned))
 
 
-def _noise(b: Backend, s: _Setting, array: Any, cleaned: _Cleaned, edges: Array, wide: Array) -> tuple[Noise, ...]:
+def _noise(b: Backend, s: _Setting, array: Any, cleaned: _Cleaned, edges: Array, wide: Array, clean: Array) -> tuple[Noise, ...]:
     layers = _layers(b, s, array, cleaned)
-    return tuple(multiscale.noise_between(layer, edges, wide, s.method.serial) for layer in layers)
+    return tuple(multiscale.noise_between(layer, edges, wide, clean, s.method.serial) for layer in layers)
 
 
 def _strengths(b: Backend, s: _Setting, array: Any, cleaned: _Cleaned, noises: Any, triples: Array) -> Array:
     tails = 0.3 if s.method.outliers else 0.1
-    pairs = zip(_layers(b, s, array, cleaned), noises, strict=True)
-    return b.xp.max(b.xp.stack([multiscale.strengths(layer, noise, triples, tails) for layer, noise in pairs]), axis=0)
+    found = [
+        multiscale.strengths(layer, noise, triples, tails, jointly=i < 2)
+        for i, (layer, noise) in enumerate(zip(_layers(b, s, array, cleaned), noises, strict=True))
+    ]
+    return b.xp.max(b.xp.stack(found), axis=0)
 
 
 def _means(b: Backend, s: _Setting, array: Any, centre: Array, edges: Array) -> Array:
@@ -116,13 +119,19 @@ class Searcher:
     def _run(self, fn: Any, *arrays: Any) -> Any:
         return self.data.b.run(fn, self.setting, self.data.array, *arrays)
 
-    def local_noise(self, half: int) -> tuple[Noise, ...]:
-        return self._run(_local_noise, self.cleaned, self.indices(multiscale.even_triples(self.rows, half, 300)))
+    def _sample(self, half: int, most: int, taus: list[int]) -> tuple[Array, Array]:
+        """Evenly spread triples that overlap by no more than is useful, and which of them hold no change."""
+        triples = multiscale.even_triples(self.rows, half, min(most, 3 * self.rows // (2 * half)))
+        with self.data.b.scope():
+            return self.indices(triples), self.indices(multiscale.unbroken(triples, taus)) > 0
+
+    def sudden_noise(self, half: int, taus: list[int] | None) -> tuple[Noise, ...]:
+        triples, clean = self._sample(half, 1000, taus or [])
+        return self._run(_sudden_noise, self.cleaned, triples, None if taus is None else clean)
 
     def noise(self, taus: list[int]) -> tuple[Noise, ...]:
-        half = max(1, self.rows // max(24, 6 * len(taus)))
-        wide = multiscale.even_triples(self.rows, half, 64)
-        return self._run(_noise, self.cleaned, self.indices([0, *taus, self.rows], pad=True), self.indices(wide))
+        wide = self._sample(max(1, self.rows // max(24, 6 * len(taus))), 64, taus)
+        return self._run(_noise, self.cleaned, self.indices([0, *taus, self.rows], pad=True), *wide)
 
     def strengths(self, noises: tuple[Noise, ...], triples: np.ndarray) -> np.ndarray:
         found = self._run(_strengths, self.cleaned, noises, self.indices(triples, pad=True))

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._backends import is_traced
 from .._math.estimate import Estimate
-from .._math.multiscale import critical_strength, seeded_triples
+from .._math.multiscale import critical_strength, even_triples, seeded_triples, unbroken
 from .change_point import ChangePoint
 from .inputs import accept
 from .methods import Adaptive, as_method
@@ -30,28 +30,49 @@ class _Search:
         edges = np.array([0, *self.taus, self.searcher.rows])
         return np.stack([edges[:-2], edges[1:-1], edges[2:]], axis=1)
 
-    def unbroken(self, triples: np.ndarray) -> np.ndarray:
-        """The triples with no known change inside."""
-        return triples[np.searchsorted(self.taus, triples[:, 0], "right") == np.searchsorted(self.taus, triples[:, 2])]
+    @property
+    def half(self) -> int:
+        """The rows on each side that a sudden change is judged by."""
+        return min(max(self.searcher.rows // 30, 2), 4, self.min_size)
 
-    def add(self, noises: Any, triples: np.ndarray, threshold: float, most: int) -> bool:
-        """Strongest first, locate a change in each triple that passes and holds none yet."""
-        triples, before = self.unbroken(triples), len(self.taus)
-        if not len(triples):
-            return False
-        strength = self.searcher.strengths(noises, triples)
-        order = np.argsort(-strength, kind="stable")[: np.count_nonzero(strength > threshold)]
-        for start, split, stop in triples[order].tolist():
+    def propose_sudden(self, threshold: float) -> None:
+        """Unfound changes pass for serial dependence, which would hide them. So sudden ones come first."""
+        rows, searcher = self.searcher.rows, self.searcher
+        triples = even_triples(rows, self.half, rows)
+        strength = searcher.strengths(searcher.sudden_noise(self.half, None), triples)
+        passed = np.count_nonzero(strength > threshold + np.median(strength))
+        for tau in triples[np.argsort(-strength, kind="stable")[:passed], 1].tolist():
+            at = bisect.bisect(self.taus, tau)
+            nearest = (0, *self.taus[max(at - 1, 0) : at + 1], rows)
+            if min(abs(tau - other) for other in nearest) >= self.min_size:
+                self.taus.insert(at, tau)
+
+    def strengths(self, noises: Any, threshold: float) -> np.ndarray:
+        """Each change between its neighbours or, where that fails, as a sudden step."""
+        searcher = self.searcher
+        strength = searcher.strengths(noises, self.neighbours())
+        if strength.min() > threshold:
+            return strength
+        close = np.array(self.taus)[:, None] + np.array([-self.half, 0, self.half])
+        return np.maximum(strength, searcher.strengths(searcher.sudden_noise(self.half, self.taus), close))
+
+    def scan(self, noises: Any, triples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The triples that hold no known change, strongest first, and their strengths."""
+        triples = triples[unbroken(triples, self.taus)]
+        strength = self.searcher.strengths(noises, triples) if len(triples) else np.empty(0)
+        order = np.argsort(-strength, kind="stable")
+        return triples[order], strength[order]
+
+    def add(self, triples: np.ndarray) -> None:
+        """Locate a change in each triple that holds none by its turn."""
+        for start, split, stop in triples.tolist():
             at = bisect.bisect_right(self.taus, start)
-            if len(self.taus) >= most:
-                break
             if at < len(self.taus) and self.taus[at] < stop:
                 continue
             low = max(start + 1, (self.taus[at - 1] if at else 0) + self.min_size)
             high = min(stop - 1, (self.taus[at] if at < len(self.taus) else self.searcher.rows) - self.min_size)
             # The interval may hold several changes, and their median need not be one of them.
             self.taus.insert(at, self.searcher.place(self.searcher.refit(start, split, stop), low, high, by_mode=True))
-        return len(self.taus) > before
 
     def prune(self, threshold: float, fewest: int, most: int) -> tuple[Any, np.ndarray]:
         """Drop changes until all pass between their neighbours. Returns the noise and their strengths."""
@@ -59,7 +80,7 @@ class _Search:
             noises = self.searcher.noise(self.taus)
             if not self.taus:
                 return noises, np.empty(0)
-            strength = self.searcher.strengths(noises, self.neighbours())
+            strength = self.strengths(noises, threshold)
             surplus = max(len(self.taus) - most, np.count_nonzero(strength <= threshold))
             weakest = np.argsort(strength, kind="stable")[: max(0, min(surplus, len(self.taus) - fewest))]
             if not len(weakest):
@@ -85,32 +106,30 @@ def _search(search: _Search, level: float, fewest: int, most: int) -> tuple[list
     triples = seeded_triples(rows, search.min_size)
     threshold = critical_strength(level, len(triples))
 
-    # Unfound changes pass for serial dependence, which would hide them. So sudden ones are proposed first.
-    half = min(max(search.min_size, 4), rows // 2)
-    short = triples[triples[:, 2] - triples[:, 0] <= 5 * half]
-    search.add(searcher.local_noise(half), short, threshold, rows // (2 * half))
-
+    search.propose_sudden(threshold)
     seen = set()
     for _ in range(_MOST_ROUNDS):
-        noises, _ = search.prune(threshold, 0, rows)
+        noises, found = search.prune(threshold, 0, rows)
         if tuple(search.taus) in seen:
             break
         seen.add(tuple(search.taus))
-        if not search.add(noises, triples, threshold, rows):
+        ranked, strength = search.scan(noises, triples)
+        # With none that passes, a near miss is tried: it may pass once the noise is estimated without it.
+        chosen = np.count_nonzero(strength > threshold) or np.count_nonzero(strength[:1] > threshold / (2 if search.taus else 4))
+        if not chosen:
             break
+        search.add(ranked[:chosen])
     while len(search.taus) < fewest:
         edges = np.array([0, *search.taus, rows])
         whole = np.stack([edges[:-1], (edges[:-1] + edges[1:]) // 2, edges[1:]], axis=1)
         candidates = np.concatenate([triples, whole[np.diff(edges) >= 2 * search.min_size]])
-        if not search.add(searcher.noise(search.taus), candidates, -1.0, len(search.taus) + 1):
+        ranked, _ = search.scan(searcher.noise(search.taus), candidates)
+        if not len(ranked):
             raise ValueError(f"There is no room for {fewest} changes that are min_size={search.min_size} rows apart. Lower one of them.")
-    if len(search.taus) > most:
-        search.prune(threshold, fewest, most)
-    while True:
-        fits, count = search.refit(), len(search.taus)
-        _, strength = search.prune(threshold, fewest, most)
-        if len(search.taus) == count:
-            return fits, strength
+        search.add(ranked[:1])
+    if len(search.taus) != len(found) or len(search.taus) > most:
+        _, found = search.prune(threshold, fewest, most)
+    return search.refit(), found
 
 
 def segment(
