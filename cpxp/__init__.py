@@ -1,7 +1,52 @@
+"""When did the mean of this high-dimensional series change, and how sure can we be?"""
+
 __version__ = "0.1.0"
-from ._tasks.locate import locate
-from ._tasks.methods import *
-from ._tasks.parts import *
-from ._studies.simulate import *
+
+from ._front.api import detect, locate, segment
+from ._front.plots import plot
 from ._studies.design import Design
-from ._front.api import *
+from ._studies.results import Study
+from ._studies.runner import study
+from ._studies.simulate import Simulation, simulate
+from ._tasks.change_point import ChangePoint, Status
+from ._tasks.detect import Detection
+from ._tasks.methods import Adaptive, Inspect, PlugIn
+from ._tasks.parts import (
+    brownian_cdf,
+    brownian_pdf,
+    brownian_quantile,
+    loss_minimizer,
+    loss_scan,
+    random_walk_coverage,
+    random_walk_margin,
+    soft_threshold,
+)
+from ._tasks.segmentation import Segmentation
+
+__all__ = [
+    "Adaptive",
+    "ChangePoint",
+    "Design",
+    "Detection",
+    "Inspect",
+    "PlugIn",
+    "Segmentation",
+    "Simulation",
+    "Status",
+    "Study",
+    "brownian_cdf",
+    "brownian_pdf",
+    "brownian_quantile",
+    "detect",
+    "locate",
+    "loss_minimizer",
+    "loss_scan",
+    "plot",
+    "random_walk_coverage",
+    "random_walk_margin",
+    "segment",
+    "simulate",
+    "soft_threshold",
+    "study",
+]
+

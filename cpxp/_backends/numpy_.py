@@ -18,6 +18,10 @@ from .pieces import Array, Parts, Window
 
 _thread = threading.local()
 
+# glibc returns large blocks to the system at once, so every temporary would fault its pages in anew.
+# Freeing one larger block, never touched, makes it keep and reuse them.
+np.empty(30 * 2**20, np.uint8)
+
 
 def _one_sided(extreme: Any, bounds: Callable[[float], tuple[float, float]]) -> Callable[[Array, Array], Array]:
     """`minimum` and `maximum` with a scalar are not vectorised, but a clip between two scalars is."""
@@ -30,6 +34,8 @@ class _Namespace(types.SimpleNamespace):
 
 
 namespace = _Namespace(
+    sum=lambda a, axis=None, keepdims=False: np.add.reduce(a, axis, keepdims=keepdims),  # without the wrapper's cost
+    zeros_like=lambda a: np.zeros(a.shape, a.dtype),
     minimum=_one_sided(np.minimum, lambda c: (-np.inf, c)), maximum=_one_sided(np.maximum, lambda c: (c, np.inf))
 )
 

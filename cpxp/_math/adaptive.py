@@ -136,9 +136,9 @@ def adaptive(panel: Panel, *, serial: bool, factors: bool, outliers: bool, start
     def refine(last: Round) -> Round:
         tau = last.scan.tau
         projection = project(data, tau, last.early, serial)
-        # The noise model needs a split and the split a noise model, so the scan runs twice.
-        rescan = lambda s: scan_series(b, projection.series, projection.weight, s.tau, serial)
-        scan = b.repeat(rescan, last.scan, 2, None)
+        # The noise model needs a split and the split a noise model, so a scan that moves is run again.
+        rescan = lambda s: (scan_series(b, projection.series, projection.weight, s[0].tau, serial), s[0].tau)
+        scan, _ = b.repeat(rescan, (last.scan, xp.zeros_like(tau)), 2, lambda s: s[0].tau != s[1])
         early = last.early.plus(crossing(data.residual, tau, scan.tau, last.early))
         return Round(scan, tau, xp.where(last.first == 0, scan.tau, last.first), early, projection)
 

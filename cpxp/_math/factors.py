@@ -17,7 +17,7 @@ from .vectors import clip, finite, ratio, total
 _MOST = 8
 _ITERATIONS = 3
 _MARGIN = 2.5  # over the largest eigenvalue of pure noise, so that correlated neighbours are no factor
-_SCREENED_FROM = 2048  # columns; with fewer the search is cheap, and the screen is blunt
+_SCREENED_FROM = 512  # columns; with fewer the search is cheap, and the screen is blunt
 
 
 class Factors(NamedTuple):
@@ -56,10 +56,11 @@ def _screen(b: Backend, profile: Profile) -> Array:
     cells = Tally(*(a[..., 1:, :] - a[..., :-1, :] for a in grid))
     centred = cells.sums - cells.counts * Tally(c.sums, c.counts).mean(b)[..., None, :]
     standard = centred * xp.sqrt(ratio(b, c.live(b), c.spread))[..., None, :]
-    products = standard @ standard.mT
+    shares = cells.counts * ratio(b, c.live(b), c.counts)[..., None, :]
+    products = standard @ standard.mT + shares @ shares.mT  # the second term undoes the centring
     scale = xp.sqrt(ratio(b, 1.0, xp.linalg.diagonal(products)))
     top = xp.linalg.eigvalsh(finite(b, products * scale[..., None] * scale[..., None, :]))[..., -1]
-    return top > 1.5  # noise gives about 1.2, from the centring
+    return top > 1.05 * (1 + xp.sqrt(2 * scale.shape[-1] / xp.maximum(xp.sum(c.live(b), axis=-1), 1.0))) ** 2
 
 
 def _search(panel: Panel, profile: Profile) -> Factors:

@@ -19,8 +19,8 @@ def default_threshold(rows: int, columns: int) -> float:
 
 
 def tuning_thresholds(rows: int, columns: int) -> tuple[float, ...]:
-    """25 equally spaced values from half the default λ to twice it."""
-    return tuple(default_threshold(rows, columns) * (0.5 + k / 16) for k in range(25))
+    """25 equally spaced values from 0.75 to 2.25 times the default λ."""
+    return tuple(default_threshold(rows, columns) * (0.75 + k / 16) for k in range(25))
 
 
 def _cusums(panel: Panel) -> tuple[Array, Array]:
@@ -59,25 +59,24 @@ def _leading_direction(b: Backend, matrix: Array) -> Array:
                 # Once the space is exhausted only rounding error is left, and it is dropped.
                 fresh = xp.where(total(b, fresh * fresh) > 100 * b.eps, _unit(b, fresh), 0.0)
                 basis = xp.concat([basis, _unit(b, fresh - (fresh @ basis.mT) @ basis)], axis=-2)
-        small = basis @ xp.concat(images, axis=-2).mT
-        leading = xp.linalg.eigh(finite(b, small))[1][..., -1:].mT @ basis
-        return leading, 1 - xp.abs(total(b, leading * state[0]))[..., 0, 0]
+        stacked = xp.concat(images, axis=-2)
+        mix = xp.linalg.eigh(finite(b, basis @ stacked.mT))[1][..., -1:].mT
+        leading, image = mix @ basis, _unit(b, mix @ stacked)
+        return leading, (total(b, image * image) - total(b, leading * image) ** 2)[..., 0, 0]
 
-    start = _unit(b, xp.sqrt(total(b, matrix * matrix)).mT)
-    left, _ = b.repeat(restart, (start, xp.ones_like(start[..., 0, 0])), _RESTARTS, lambda s: s[1] > 1e-5)
+    start = _unit(b, xp.sqrt(xp.vecdot(matrix, matrix))[..., None, :])
+    left, _ = b.repeat(restart, (start, xp.ones_like(start[..., 0, 0])), _RESTARTS, lambda s: s[1] > 2e-6)
     return _unit(b, left @ matrix)
 
 
-def _direction(b: Backend, cusums: Array, threshold: Array) -> Array:
-    xp = b.xp
-    peaks = xp.max(xp.abs(cusums), axis=-2)
-    threshold = xp.minimum(threshold, xp.max(peaks, axis=-1, keepdims=True) * (1 - 1e-4))
-    shrunk = soft_threshold(b, cusums, threshold[..., None])
-    return _leading_direction(b, ratio(b, shrunk, xp.max(peaks - threshold, axis=-1)[..., None, None]))
-
-
-def _loss(b: Backend, cusums: Array, direction: Array) -> Array:
-    return -b.xp.abs(direction @ cusums.mT)[..., 0, :]
+def _project(b: Backend, cusums: Array, peaks: Array, threshold: Array) -> tuple[Array, Array]:
+    """The direction and the loss. Columns come in falling order of `peaks`, so those left at zero are skipped."""
+    xp, columns = b.xp, peaks.shape[-1]
+    threshold = xp.minimum(threshold, peaks[..., :1] * (1 - 1e-4))
+    used = cusums[..., : max(b.bound(xp.count_nonzero(peaks > threshold, axis=-1), columns), 1)]
+    direction = _leading_direction(b, soft_threshold(b, used, threshold[..., None]))
+    rest = b.full((*peaks.shape[:-1], columns - used.shape[-1]), 0.0)
+    return xp.concat([direction[..., 0, :], rest], axis=-1), -xp.abs(used @ direction.mT)[..., 0]
 
 
 def inspect(panel: Panel, thresholds: tuple[float, ...]) -> Estimate:
@@ -87,21 +86,25 @@ def inspect(panel: Panel, thresholds: tuple[float, ...]) -> Estimate:
     cusums, inverse_scale = _cusums(centred)
     valid = xp.all(xp.isfinite(cusums), axis=(-2, -1))
     b.check(valid)
+    peaks = b.column_reach(cusums)
+    order = xp.argsort(-peaks, axis=-1)
+    peaks = xp.take_along_axis(peaks, order, axis=-1)
+    cusums = xp.take_along_axis(cusums, xp.broadcast_to(order[..., None, :], cusums.shape), axis=-1)
     chosen = b.array(thresholds)
     if len(thresholds) > 1:
 
         def propose(w: Window) -> Parts:
-            return Parts(joined=minimiser(b, _loss(b, cusums, _direction(b, cusums, w.of(chosen))))[..., None])
+            return Parts(joined=minimiser(b, _project(b, cusums, peaks, w.of(chosen))[1])[..., None])
 
         proposals = b.sweep(propose, len(thresholds), 1).joined
         best = best_candidate(panel, proposals, regulariser(b, panel.rows, PAPER_THRESHOLDS, None))
         chosen = xp.min(xp.where(proposals == best[..., None], chosen, math.inf), axis=-1, keepdims=True)
 
-    direction = _direction(b, cusums, chosen)
-    loss = _loss(b, cusums, direction)
+    direction, loss = _project(b, cusums, peaks, chosen)
+    direction = xp.take_along_axis(direction, xp.argsort(order, axis=-1), axis=-1)
     tau = minimiser(b, loss)
     early, late = both_sides(centred, tau)
-    weights = direction[..., 0, :] * inverse_scale
+    weights = direction * inverse_scale
     support = weights != 0
     mean_before, mean_after = (xp.where(support, s.mean(b), early.plus(late).mean(b)) for s in (early, late))
     shift = mean_after - mean_before
@@ -121,7 +124,7 @@ def inspect(panel: Panel, thresholds: tuple[float, ...]) -> Estimate:
         status=status_of(b, valid, jump_size > 0),
         serial_correlation=xp.zeros_like(variance),
         n_factors=xp.zeros_like(tau),
-        strength=xp.abs(direction[..., 0, :]),
+        strength=xp.abs(direction),
         row_weight=xp.ones_like(projection),
         long_run=xp.ones_like(variance),
     )

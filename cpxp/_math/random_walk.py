@@ -77,7 +77,10 @@ def _hits(b: Backend, crests: Array, delta: Array, horizon: Array, width: int) -
     k = b.cast(b.arange(0, length))
     drift = xp.where(k < horizon[..., None], k * (delta[..., None] / 2), math.inf)
     best = xp.argmax(crests[..., :length] - drift[..., None, :], axis=-1)
-    hits = b.cast(xp.count_nonzero(best[..., None] <= b.arange(0, length), axis=-2))
+    if best.ndim == 1:
+        hits = b.cast(xp.searchsorted(xp.sort(best, stable=False), b.arange(0, length), side="right"))
+    else:
+        hits = b.cast(xp.count_nonzero(best[..., None] <= b.arange(0, length), axis=-2))
     return xp.concat([hits, b.full((*hits.shape[:-1], width - length), crests.shape[-2])], axis=-1)
 
 

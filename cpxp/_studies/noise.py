@@ -114,5 +114,6 @@ def serially_dependent(b: Backend, design: Design, rows: Array) -> Array:
 def loadings(b: Backend, design: Design, key: Any) -> Array:
     """(n_factors, p). The first factor moves all columns the same way, and the others have random signs."""
     draws = b.draw("normal", key, (design.n_factors, design.p))
-    uneven = b.xp.concat([(1 + 0.5 * draws[:1, :]) / math.sqrt(1.25), draws[1:, :]], axis=0) if design.n_factors > 1 else (1 + 0.5 * draws) / math.sqrt(1.25)
+    leading = b.arange(0, design.n_factors)[:, None] == 0
+    uneven = b.xp.where(leading, (1 + 0.5 * draws) / math.sqrt(1.25), draws)
     return uneven * math.sqrt(design.factor_share / design.n_factors)

@@ -57,6 +57,9 @@ def replications(b: Backend, draw: Draw, key: Any, first: Any) -> Array:
     """(count, T, p). Each replication has its own stream, so it is the same in a batch of any size."""
     means = b.array(draw.design.means())
 
+    if draw.count == 1:  # no copy, since one data set may fill most of the memory
+        return _one(b, draw.design, b.fold_in(key, first), means)[None, ...]
+
     def one(w: Window) -> Parts:
         return Parts(joined=_one(b, draw.design, b.fold_in(key, first + w.start), means)[None, ...])
 
@@ -71,6 +74,13 @@ def backend_for(backend: str | None, dtype: Any, memory: int | None = None, like
         return choose(like, None, memory)
     name = "float64" if dtype is None else str(getattr(dtype, "__name__", dtype)).rsplit(".", 1)[-1]
     return choose(np.empty(0, one_of("dtype", name, ("float32", "float64"))), backend, memory)
+
+
+def require_room(b: Backend, design: Design, count: int) -> None:
+    copies = 1 if noise.rows_needed(design) == design.T else 4
+    needed = (count - 1 + copies) * design.T * design.p * b.itemsize
+    if needed > 2**26 and needed > (free := b.free_memory()):
+        raise MemoryError(f"This simulation needs {size_text(needed)}, and {size_text(free)} is free. Draw less.")
 
 
 def simulate(
@@ -107,9 +117,7 @@ def simulate(
     batch = tuple(whole_number("size", n, 1) for n in (size if isinstance(size, tuple | list) else (size,)))
     keyed = like is None and backend is None and type(rng).__module__.startswith("jax")
     b = backend_for("jax" if keyed else backend, dtype, like=like)
-    needed = math.prod(batch) * design.T * design.p * b.itemsize
-    if needed > 2**26 and needed > (free := b.free_memory()):
-        raise MemoryError(f"This simulation needs {size_text(needed)}, and {size_text(free)} is free. Draw less.")
+    require_room(b, design, math.prod(batch))
     x = b.run(replications, Draw(design, math.prod(batch)), b.key(rng), 0)
     with b.scope():
         tau = b.as_index(b.array(np.full(batch, design.tau), b.xp.int32))

@@ -97,7 +97,7 @@ class ChangePoint(Result):
             The number of simulated walks.
         rng : int, numpy.random.Generator, JAX key or None
         """
-        return margins.confidence_interval(self._evidence(), self.method, level, law, noise, n_paths, rng)
+        return margins.margin_and_interval(self._evidence(), self.method, level, law, noise, n_paths, rng)[1:]
 
     def margin_of_error(
         self, level: float = 0.95, *, law: str | None = None, noise: Any = "gaussian", n_paths: int = 3000, rng: Any = 0
@@ -106,7 +106,7 @@ class ChangePoint(Result):
 
         It takes the options of `confidence_interval`, counts complete rows, and is infinite with no signal.
         """
-        return margins.margin_of_error(self._evidence(), self.method, level, law, noise, n_paths, rng)
+        return margins.margin_and_interval(self._evidence(), self.method, level, law, noise, n_paths, rng)[0]
 
     @property
     def label(self) -> Any:

@@ -60,12 +60,9 @@ def sampler_for(b: Backend, noise: Any) -> random_walk.Sampler:
     return draw
 
 
-def _margin(b: Backend, request: Request, fit: Evidence, key: Any) -> Array:
+def _limit_margin(b: Backend, request: Request, fit: Evidence, key: Any) -> Array:
     xp, level = b.xp, request.level
     usable = fit.status == OK
-    if request.law == "posterior":
-        low, high = equal_tailed(b, fit.loss, level)
-        return xp.where(usable, b.cast(high - low) / 2, math.inf)
     noise_level = xp.sqrt(xp.maximum(fit.noise_variance * fit.long_run, b.tiny))
     delta = xp.where(usable, fit.jump_size / noise_level, 0.0)
     if request.law == "brownian":
@@ -76,17 +73,20 @@ def _margin(b: Backend, request: Request, fit: Evidence, key: Any) -> Array:
     return random_walk.margin(b, delta, level, sampler_for(b, request.noise), key, request.n_paths)
 
 
-def _interval(b: Backend, request: Request, fit: Evidence, key: Any) -> tuple[Array, Array]:
-    xp = b.xp
+def _both(b: Backend, request: Request, fit: Evidence, key: Any) -> tuple[Array, Array, Array]:
+    xp, usable = b.xp, fit.status == OK
     if request.law == "posterior":
-        (low, high), margin = equal_tailed(b, fit.loss, request.level), xp.zeros_like(fit.jump_size)
+        low, high = equal_tailed(b, fit.loss, request.level)
+        margin, reach = xp.where(usable, b.cast(high - low) / 2, math.inf), xp.zeros_like(fit.jump_size)
     else:
-        low, high, margin = fit.tau, fit.tau, _margin(b, request, fit, key)
-    low, high = widen(b, low, high, margin, fit.row_weight)
-    return xp.where(fit.status == OK, low, 1), xp.where(fit.status == OK, high, fit.loss.shape[-1])
+        low = high = fit.tau
+        margin = reach = _limit_margin(b, request, fit, key)
+    low, high = widen(b, low, high, reach, fit.row_weight)
+    return margin, xp.where(usable, low, 1), xp.where(usable, high, fit.loss.shape[-1])
 
 
-def _run(fn: Any, fit: Evidence, method: str, level: Any, law: str | None, noise: Any, n_paths: Any, rng: Any) -> Any:
+def margin_and_interval(fit: Evidence, method: str, level: Any, law: str | None, noise: Any, n_paths: Any, rng: Any) -> tuple[Array, Array, Array]:
+    """The margin of error, and the low and high ends of the interval."""
     default = "posterior" if method == "adaptive" else "random_walk"
     request = check_request(level, default if law is None else law, noise, n_paths, ("gaussian", "laplace", "residuals"))
     if request.law == "posterior" and method != "adaptive":
@@ -94,12 +94,4 @@ def _run(fn: Any, fit: Evidence, method: str, level: Any, law: str | None, noise
     if request.law != "random_walk" and request.noise != "gaussian":
         raise ValueError(f'noise= sets the steps of the random walk, so it needs law="random_walk", not {request.law!r}.')
     b = choose(fit.loss)
-    return b.run(fn, request, fit, b.key(rng))
-
-
-def margin_of_error(fit: Evidence, *request: Any) -> Array:
-    return _run(_margin, fit, *request)
-
-
-def confidence_interval(fit: Evidence, *request: Any) -> tuple[Array, Array]:
-    return _run(_interval, fit, *request)
+    return b.run(_both, request, fit, b.key(rng))

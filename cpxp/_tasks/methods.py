@@ -47,7 +47,7 @@ class Inspect:
     ----------
     threshold : float, sequence of float or "tuned", optional
         λ, by default √(log(p·log T)/2). Given several, each proposes a split and the paper's squared loss
-        chooses among them. "tuned" is 25 equally spaced values from half the default to twice it.
+        chooses among them. "tuned" is 25 equally spaced values from 0.75 to 2.25 times the default.
     """
 
     threshold: Any = None

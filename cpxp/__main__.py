@@ -1,0 +1,8 @@
+"""`python -m cpxp` is the `cpxp` command."""
+
+import sys
+
+from ._front.cli import main
+
+if __name__ == "__main__":
+    sys.exit(main())
