@@ -1,0 +1,92 @@
+"""The `cpxp` command."""
+
+import io
+import os
+import sys
+import time
+from argparse import Namespace
+from collections.abc import Sequence
+
+from .. import __version__
+from .._backends import BACKENDS, choose, describe
+from .._studies import paper
+from .._studies.cells import Settings
+from .._studies.runner import run_cells
+from .._studies.simulate import backend_for, simulate
+from .._tasks.options import byte_count, whole_number
+from .api import locate
+from .arguments import UsageError, parser
+from .file_commands import run_locate, run_segment
+from .outputs import check_outputs, note, save_figure
+from .study_plots import plot_preset
+
+
+def run_info(_: Namespace) -> None:
+    print(f"cpxp {__version__}")
+    for report in map(describe, BACKENDS):
+        state = f"unusable. {report.problem}" if report.problem else ", ".join(report.devices)
+        print(f"{report.name:6} {report.version or '-':12} {state}")
+    print(f'"auto" chooses {choose(None, "auto").name}')
+
+
+def run_demo(args: Namespace) -> None:
+    rows, columns = whole_number("--rows", args.rows, 4), whole_number("--columns", args.columns, 10)
+    truth = simulate(T=rows, p=columns, scale=1.5, rng=args.seed, backend=args.backend, dtype="float32")
+    float(truth.x[0, 0])  # wait for the device, so that drawing is not timed
+    began = time.perf_counter()
+    fit = locate(truth.x, method=args.method, memory=args.memory)
+    low, high = (int(end) for end in fit.confidence_interval(0.95))
+    seconds, b = time.perf_counter() - began, choose(truth.x)
+    print(f"data          {rows:,} rows x {columns:,} columns, of which 10 change")
+    print(f"estimate      {int(fit.tau)}\n95% interval  [{low}, {high}]\ntruth         {int(truth.tau)}")
+    print(f"backend       {b.name}\ntime          {seconds:.2f} s" + ", with compilation" * b.traces)
+
+
+def run_study(args: Namespace) -> None:
+    tables = args.preset in ("A", "B")
+    if args.part and not tables:
+        raise ValueError("--part applies to Simulations A and B only.")
+    count = None if args.replications is None else whole_number("--replications", args.replications, 1)
+    path = args.output or f"cpxp-study-{args.preset}.jsonl"
+    check_outputs(path, plot=args.plot, table=args.csv)
+    cells = paper.preset(args.preset, count, (args.part,) if args.part else paper.PARTS)
+    b = backend_for(args.backend, None, byte_count(args.memory))
+    settings = Settings(0.95, 3000, whole_number("--seed", args.seed, 0), keep=False)
+    note(f"{len(cells)} cells, saved to {path} as they finish; the same command resumes")
+    study = run_cells(b, cells, settings, path)
+    print(study, *[paper.comparison_text(study)] if tables else [], sep="\n\n", flush=True)
+    if args.csv:
+        study.to_csv(args.csv)
+        note(f"wrote {args.csv}")
+    if args.plot:
+        save_figure(plot_preset(args.preset, study), args.plot)
+
+
+_COMMANDS = {"locate": run_locate, "segment": run_segment, "demo": run_demo, "study": run_study, "info": run_info}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. The exit status is 0, 1 for an error in the input, or 2 for one in the flags."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        args = parser().parse_args(argv)
+        if args.command is None:
+            raise UsageError(f"give a command: {', '.join(_COMMANDS)}. See cpxp --help.")
+        _COMMANDS[args.command](args)
+    except UsageError as error:
+        note(f"error: {error}")
+        return 2
+    except BrokenPipeError:  # the reader has all that it wanted
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except OSError as error:
+        note(f"error: {error.filename}: {error.strerror}." if error.filename else f"error: {error}")
+        return 1
+    except (ValueError, TypeError, ImportError, MemoryError, RuntimeError) as error:
+        note(f"error: {' '.join(str(error).split()) or type(error).__name__}")
+        return 1
+    except KeyboardInterrupt:
+        note("interrupted")
+        return 130
+    return 0
