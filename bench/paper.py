@@ -23,7 +23,9 @@ def main() -> None:
     study = Study(rows, {})
     plot_preset("A", study).savefig(args.out / "paper.png", dpi=90)
     header, *body = paper.comparison(study)
-    report.publish(args.out, "paper", report.table(header, body), f"{time.perf_counter() - began:.0f} s in all.")
+    report.publish(
+        args.out, "paper", report.table(header, body), f"{time.perf_counter() - began:.0f} s in all."
+    )
 
 
 if __name__ == "__main__":

@@ -14,7 +14,9 @@ _PACKAGES = ("cpxp", "numpy", "jax", "torch", "cupy-cuda12x", "cupy-cuda13x", "s
 def parser(description: str | None) -> argparse.ArgumentParser:
     options = argparse.ArgumentParser(description=description)
     options.add_argument("--quick", action="store_true", help="small sizes, to check that it runs")
-    options.add_argument("--out", type=Path, default=Path(__file__).parent / "out", help="folder for the results")
+    options.add_argument(
+        "--out", type=Path, default=Path(__file__).parent / "out", help="folder for the results"
+    )
     return options
 
 
@@ -24,11 +26,14 @@ def machine() -> str:
     cpu = next((line.split(":")[1].strip() for line in lines if "model name" in line), platform.processor())
     installed = {d.name.lower(): d.version for d in metadata.distributions()}
     versions = ", ".join(f"{name} {installed[name]}" for name in _PACKAGES if name in installed)
-    return f"{datetime.date.today()}, {cpu}, {os.cpu_count()} cores, Python {platform.python_version()}, {versions}."
+    software = f"Python {platform.python_version()}, {versions}"
+    return f"{datetime.date.today()}, {cpu}, {os.cpu_count()} cores, {software}."
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in (header, ["---"] * len(header), *rows))
+    return "\n".join(
+        "| " + " | ".join(map(str, row)) + " |" for row in (header, ["---"] * len(header), *rows)
+    )
 
 
 def publish(folder: Path, name: str, *sections: str) -> None:

@@ -49,4 +49,3 @@ __all__ = [
     "soft_threshold",
     "study",
 ]
-

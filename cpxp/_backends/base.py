@@ -136,11 +136,15 @@ class Backend:
 
     def capped_squares(self, a: Array, weight: Array, caps: Array) -> Array:
         """Σ weight·min(a, cap)² along the last axis, for each of the ascending `caps`."""
-        return self.xp.sum(self.xp.minimum(a[..., None, :], caps[:, None]) ** 2 * weight[..., None, :], axis=-1)
+        return self.xp.sum(
+            self.xp.minimum(a[..., None, :], caps[:, None]) ** 2 * weight[..., None, :], axis=-1
+        )
 
     def prefix_sums(self, a: Array, first_row: Any, ends: tuple[int, ...]) -> Array:
         """Column sums over the rows before each of `ends`, for a block that starts at `first_row`."""
-        return self.cast(self.arange(0, a.shape[-2]) + first_row < self.array(ends, self.xp.int32)[:, None]) @ a
+        return (
+            self.cast(self.arange(0, a.shape[-2]) + first_row < self.array(ends, self.xp.int32)[:, None]) @ a
+        )
 
     def masked(self, a: Array, keep: Array) -> Array:
         """`a` where `keep` is true and zero elsewhere, even where `a` is NaN."""

@@ -96,6 +96,6 @@ class HostArray:
         with self._lock:
             block = self.data[tuple(slice(int(start), int(start) + size) for start, size in spans)]
         if np.ma.isMaskedArray(block):
-            block = block.astype(self.dtype).filled(np.nan)
+            block = np.ma.filled(block.astype(self.dtype), np.nan)
         with np.errstate(over="ignore"):  # an overflow is reported later, with its position
             return np.asarray(block, dtype=self.dtype)

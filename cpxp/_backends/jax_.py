@@ -127,7 +127,9 @@ class Jax(Backend):
 
     def run(self, fn: Callable[..., State], options: Any, *arrays: Any) -> State:
         streamed = any(isinstance(a, HostArray) for a in arrays)
-        result = _compiled(fn, self, options, *(_stream(a) if isinstance(a, HostArray) else a for a in arrays))
+        result = _compiled(
+            fn, self, options, *(_stream(a) if isinstance(a, HostArray) else a for a in arrays)
+        )
         # The handle is only good while the caller still holds the host array.
         return jax.block_until_ready(result) if streamed else result
 

@@ -23,7 +23,9 @@ _thread = threading.local()
 np.empty(30 * 2**20, np.uint8)
 
 
-def _one_sided(extreme: Any, bounds: Callable[[float], tuple[float, float]]) -> Callable[[Array, Array], Array]:
+def _one_sided(
+    extreme: Any, bounds: Callable[[float], tuple[float, float]]
+) -> Callable[[Array, Array], Array]:
     """`minimum` and `maximum` with a scalar are not vectorised, but a clip between two scalars is."""
     return lambda a, c: a.clip(*bounds(c)) if type(c) is float and a.size > 4096 else extreme(a, c)
 
@@ -34,9 +36,12 @@ class _Namespace(types.SimpleNamespace):
 
 
 namespace = _Namespace(
-    sum=lambda a, axis=None, keepdims=False: np.add.reduce(a, axis, keepdims=keepdims),  # without the wrapper's cost
+    sum=lambda a, axis=None, keepdims=False: np.add.reduce(
+        a, axis, keepdims=keepdims
+    ),  # without the wrapper's cost
     zeros_like=lambda a: np.zeros(a.shape, a.dtype),
-    minimum=_one_sided(np.minimum, lambda c: (-np.inf, c)), maximum=_one_sided(np.maximum, lambda c: (c, np.inf))
+    minimum=_one_sided(np.minimum, lambda c: (-np.inf, c)),
+    maximum=_one_sided(np.maximum, lambda c: (c, np.inf)),
 )
 
 
@@ -63,7 +68,7 @@ class NumPy(Backend):
     @contextlib.contextmanager
     def scope(self) -> Iterator[None]:
         with super().scope():
-            # NumPy copies rows shorter than its buffer before it works on them. This lasts for the scope only.
+            # NumPy copies rows shorter than its buffer before it works on them. The scope undoes this.
             np.setbufsize(512)
             yield
 
@@ -82,7 +87,7 @@ class NumPy(Backend):
         if a.ndim > 1 or weight.size > 1:
             return super().capped_squares(a, weight, caps)
         ordered = np.sort(a)  # NumPy sorts in the time of a few comparisons
-        edges = [0, *np.searchsorted(ordered, caps, side="right")]
+        edges = [0, *np.searchsorted(ordered, np.asarray(caps), side="right").tolist()]
         runs = [ordered[start:stop] @ ordered[start:stop] for start, stop in itertools.pairwise(edges)]
         return weight * (np.cumsum(runs) + self.cast(a.size - np.array(edges[1:])) * caps**2)
 
@@ -125,7 +130,12 @@ class NumPy(Backend):
 
         # Results are taken in order, so sums do not depend on timing, and few are held at once.
         waiting: collections.deque[Future[Any]] = collections.deque()
-        with cores.borrowed(), ThreadPoolExecutor(workers, initializer=spread_out, initargs=(itertools.count(), workers)) as pool:
+        with (
+            cores.borrowed(),
+            ThreadPoolExecutor(
+                workers, initializer=spread_out, initargs=(itertools.count(), workers)
+            ) as pool,
+        ):
             for window in windows:
                 waiting.append(pool.submit(work, window))
                 if len(waiting) > 2 * workers:

@@ -21,9 +21,9 @@ def _labelled(task: Callable[..., Any], x: Any, time_axis: int | None, **options
     try:
         result = task(values, time_axis=time_axis, **options)
     except BadCell as error:
-        *rest, row, column = error.args
+        value, masked, member, row, column = error.args
         name = lambda i, names: f"{i} ({printable(names[i])})" if names else i
-        raise BadCell(*rest, name(row, labels.rows), name(column, labels.columns)) from None
+        raise BadCell(value, masked, member, name(row, labels.rows), name(column, labels.columns)) from None
     return replace(result, _labels=labels) if hasattr(result, "_labels") else result
 
 
@@ -60,7 +60,9 @@ def locate(
     >>> int(fit.tau), [int(end) for end in fit.confidence_interval(0.95)]
     (70, [70, 70])
     """
-    return _labelled(_locate.locate, x, time_axis, method=method, nan_policy=nan_policy, backend=backend, memory=memory)
+    return _labelled(
+        _locate.locate, x, time_axis, method=method, nan_policy=nan_policy, backend=backend, memory=memory
+    )
 
 
 def detect(

@@ -35,15 +35,27 @@ def _add_running(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_file_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", metavar="FILE", help=".npy, .npz, Parquet, xlsx, CSV or TSV (gzipped too), or - for standard input")
-    parser.add_argument("--level", type=float, default=0.95, help="confidence level of the intervals (default 0.95)")
+    parser.add_argument(
+        "file",
+        metavar="FILE",
+        help=".npy, .npz, Parquet, xlsx, CSV or TSV (gzipped too), or - for standard input",
+    )
+    parser.add_argument(
+        "--level", type=float, default=0.95, help="confidence level of the intervals (default 0.95)"
+    )
     _add_running(parser)
     out = parser.add_argument_group("output")
     out.add_argument("--json", action="store_true", help="print one JSON object")
     out.add_argument("--plot", metavar="FILE", help="save a picture (.png, .pdf or .svg)")
     out.add_argument("--csv", metavar="FILE", help="save the table of changed columns")
     how = parser.add_argument_group("reading (needed only where the file is ambiguous)")
-    how.add_argument("--columns", action="append", default=[], metavar="A,B", help="use only these: names, or positions from 0 such as 2-5")
+    how.add_argument(
+        "--columns",
+        action="append",
+        default=[],
+        metavar="A,B",
+        help="use only these: names, or positions from 0 such as 2-5",
+    )
     how.add_argument("--exclude", action="append", default=[], metavar="A,B", help="leave these columns out")
     how.add_argument("--transpose", action="store_true", help="time runs along the rows of the file")
     how.add_argument("--delimiter", help="comma, semicolon, tab, space or any one character")
@@ -55,7 +67,9 @@ def _add_file_flags(parser: argparse.ArgumentParser) -> None:
     index.add_argument("--index", metavar="COLUMN", help="the column that labels the rows")
     index.add_argument("--no-index", action="store_true", help="every column is data")
     how.add_argument("--date-order", choices=("dmy", "mdy", "ymd"))
-    how.add_argument("--missing", action="append", default=[], metavar="TEXT", help="another spelling of a missing cell")
+    how.add_argument(
+        "--missing", action="append", default=[], metavar="TEXT", help="another spelling of a missing cell"
+    )
     how.add_argument("--sheet", help="of an xlsx workbook")
     how.add_argument("--array", help="of an .npz archive")
 
@@ -73,7 +87,9 @@ def parser() -> argparse.ArgumentParser:
 
     segment = commands.add_parser("segment", help="find all the changes in a file")
     segment.add_argument("--method", choices=("adaptive",), default="adaptive")
-    segment.add_argument("--significance", type=float, default=0.05, help="chance of a false change (default 0.05)")
+    segment.add_argument(
+        "--significance", type=float, default=0.05, help="chance of a false change (default 0.05)"
+    )
     segment.add_argument("--min-size", type=int, default=5, metavar="ROWS")
     segment.add_argument("--max-changes", type=int, metavar="N")
     segment.add_argument("--n-changes", type=int, metavar="N")
@@ -90,7 +106,9 @@ def parser() -> argparse.ArgumentParser:
     study.add_argument("preset", choices=PRESETS, help="Simulation A, B or C, or the figure on the start")
     study.add_argument("--part", choices=PARTS, help="half of A or B")
     study.add_argument("--replications", type=int, metavar="N", help="by default as in the paper")
-    study.add_argument("--output", metavar="FILE", help="the file to write and resume (default cpxp-study-PRESET.jsonl)")
+    study.add_argument(
+        "--output", metavar="FILE", help="the file to write and resume (default cpxp-study-PRESET.jsonl)"
+    )
     study.add_argument("--csv", metavar="FILE", help="save every statistic")
     study.add_argument("--plot", metavar="FILE", help="save a picture (.png, .pdf or .svg)")
     _add_running(study)

@@ -62,7 +62,13 @@ def run_study(args: Namespace) -> None:
         save_figure(plot_preset(args.preset, study), args.plot)
 
 
-_COMMANDS = {"locate": run_locate, "segment": run_segment, "demo": run_demo, "study": run_study, "info": run_info}
+_COMMANDS = {
+    "locate": run_locate,
+    "segment": run_segment,
+    "demo": run_demo,
+    "study": run_study,
+    "info": run_info,
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:

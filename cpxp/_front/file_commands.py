@@ -36,16 +36,22 @@ def _load(args: Namespace) -> tuple[files.Loaded, dict[str, Any]]:
     whole_number("--seed", args.seed, 0)
     check_outputs(args.file, plot=args.plot, table=args.csv)
     choose(None, args.backend)
-    flags = {f.name: getattr(args, f.name) for f in dataclasses.fields(files.Reading)}
-    loaded = files.read(args.file, files.Reading(**{k: tuple(v) if isinstance(v, list) else v for k, v in flags.items()}))
+    flags: dict[str, Any] = {f.name: getattr(args, f.name) for f in dataclasses.fields(files.Reading)}
+    flags |= {name: tuple(value) for name, value in flags.items() if isinstance(value, list)}
+    loaded = files.read(args.file, files.Reading(**flags))
     rows, columns = loaded.values.shape
     if rows < 4:
-        raise ValueError(f"The file has {rows} rows of data, and 4 are needed. If time runs along its rows, pass --transpose.")
+        raise ValueError(
+            f"The file has {rows} rows of data, and 4 are needed. "
+            "If time runs along its rows, pass --transpose."
+        )
     if gaps := _count_missing(loaded.values):
         if gaps == loaded.values.size:
             raise ValueError("Every cell of the data is missing.")
         if args.method == "inspect":
-            raise ValueError(f"{gaps:,} cells are missing, which inspect cannot take. Use --method adaptive or plugin.")
+            raise ValueError(
+                f"{gaps:,} cells are missing, which inspect cannot take. Use --method adaptive or plugin."
+            )
         loaded.notes.append(f"{gaps:,} missing cell{'s' * (gaps > 1)} omitted")
     note(f"read {rows:,} rows and {columns:,} column{'s' * (columns != 1)}: {'; '.join(loaded.notes)}")
     return loaded, {"nan_policy": "omit" if gaps else "raise", "backend": args.backend, "memory": args.memory}
@@ -63,9 +69,17 @@ def _json(value: Any) -> Any:
     return value if value is None or isinstance(value, int | str) else label_text(value)
 
 
-def _finish(args: Namespace, loaded: files.Loaded, result: Any, answer: dict[str, Any], text: list[str]) -> None:
+def _finish(
+    args: Namespace, loaded: files.Loaded, result: Any, answer: dict[str, Any], text: list[str]
+) -> None:
     rows, columns = loaded.values.shape
-    answer |= {"level": args.level, "method": args.method, "rows": rows, "columns": columns, "notes": loaded.notes}
+    answer |= {
+        "level": args.level,
+        "method": args.method,
+        "rows": rows,
+        "columns": columns,
+        "notes": loaded.notes,
+    }
     print(json.dumps(_json(answer)) if args.json else "\n".join(text), flush=True)
     if args.plot:
         save_figure(plot(result, loaded.values, level=args.level), args.plot)
@@ -84,8 +98,16 @@ def run_locate(args: Namespace) -> None:
 
     named = loaded.labels.rows is not None
     where = f"at {printable(label)}, after {tau} rows" if named else f"after {tau} rows"
-    ends = f"{printable(first)} to {printable(last)} (after {low} to {high} rows)" if named else f"after {low} to {high} rows"
-    text = [f"No evidence of a change (p = {pvalue:g}). What follows is only the best guess."] if doubtful else []
+    ends = (
+        f"{printable(first)} to {printable(last)} (after {low} to {high} rows)"
+        if named
+        else f"after {low} to {high} rows"
+    )
+    text = (
+        [f"No evidence of a change (p = {pvalue:g}). What follows is only the best guess."]
+        if doubtful
+        else []
+    )
     text += [f"{'Best split' if doubtful else 'Change'} {where}", f"{100 * args.level:g}% interval: {ends}"]
     if pvalue is not None and not doubtful:
         text.append(f"Test of no change: p {'<=' if pvalue <= 0.005 else '='} {pvalue:g}")
@@ -112,17 +134,31 @@ def run_segment(args: Namespace) -> None:
     probability("--significance", args.significance, 0.05)
     loaded, options = _load(args)
     counts = {"min_size": args.min_size, "max_changes": args.max_changes, "n_changes": args.n_changes}
-    result = dataclasses.replace(segment(loaded.values, level=args.significance, **counts, **options), _labels=loaded.labels)
+    result = dataclasses.replace(
+        segment(loaded.values, level=args.significance, **counts, **options), _labels=loaded.labels
+    )
     ends = result.confidence_interval(args.level, simultaneous=args.simultaneous, rng=args.seed)
     intervals = np.stack([to_host(end) for end in ends], axis=1)
     taus, strengths = to_host(result.taus).tolist(), to_host(result.strength).tolist()
     moved = [result.changed_columns(i) for i in range(len(taus))]
     spans = loaded.labels.row(intervals).tolist()
 
-    table = [("first changed row", f"{100 * args.level:g}% interval", "columns that moved", "rows before", "strength")]
+    table = [
+        (
+            "first changed row",
+            f"{100 * args.level:g}% interval",
+            "columns that moved",
+            "rows before",
+            "strength",
+        )
+    ]
     for label, span, columns, tau, strength in zip(result.labels, spans, moved, taus, strengths, strict=True):
-        names = ", ".join(printable(row.column) for row in columns[:3]) + f" and {len(columns) - 3:,} more" * (len(columns) > 3)
-        table.append((printable(label), " to ".join(map(printable, span)), names, str(tau), f"{strength:.1f}"))
+        names = ", ".join(
+            printable(row.column) for row in columns[:3]
+        ) + f" and {len(columns) - 3:,} more" * (len(columns) > 3)
+        table.append(
+            (printable(label), " to ".join(map(printable, span)), names, str(tau), f"{strength:.1f}")
+        )
     text = [f"{len(taus)} change{'s' * (len(taus) > 1)}", aligned(table, 3)]
     answer = {
         "taus": taus,
@@ -133,7 +169,13 @@ def run_segment(args: Namespace) -> None:
         "changed_columns": moved,
         "significance": args.significance,
     }
-    _finish(args, loaded, result, answer, text if taus else [f"No evidence of a change at the {100 * args.significance:g}% level."])
+    _finish(
+        args,
+        loaded,
+        result,
+        answer,
+        text if taus else [f"No evidence of a change at the {100 * args.significance:g}% level."],
+    )
     if args.csv:
         rows = [(tau, *row) for tau, columns in zip(taus, moved, strict=True) for row in columns]
         save_table([("tau", *ChangedColumn._fields), *rows], args.csv)

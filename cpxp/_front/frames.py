@@ -37,13 +37,15 @@ def _is_time(label: Any) -> bool:
 def require_time_order(rows: tuple[Any, ...] | None) -> None:
     if not rows or not any(map(_is_time, rows[:100])):
         return
-    if (gap := next((i for i, label in enumerate(rows) if label is None or label != label), None)) is not None:
+    if (
+        gap := next((i for i, label in enumerate(rows) if label is None or label != label), None)
+    ) is not None:
         raise ValueError(f"Row {gap} has no date. Fill it in, or drop the row.")
     for i, (earlier, later) in enumerate(itertools.pairwise(rows)):
         if later < earlier:
             raise ValueError(
-                f"The dates are out of order: row {i + 1} ({printable(later)}) comes after {printable(earlier)}. "
-                "Sort the rows by date, oldest first."
+                f"The dates are out of order: row {i + 1} ({printable(later)}) comes after "
+                f"{printable(earlier)}. Sort the rows by date, oldest first."
             )
 
 
@@ -52,7 +54,7 @@ class _Table(NamedTuple):
 
     names: list[Any]
     kinds: list[str]  # "number", "date", or the name of another type
-    index: tuple[Any, ...] | None
+    row_labels: tuple[Any, ...] | None
     listed: Any  # position -> the column's values
     numbers: Any  # positions -> an array with NaN for missing cells
 
@@ -62,9 +64,11 @@ def _from_table(table: _Table, time_axis: int | None) -> Unwrapped:
     for i, (name, kind) in enumerate(zip(table.names, table.kinds, strict=True)):
         if kind != "number" and i not in dates[:1]:
             what = "is a second column of dates" if kind == "date" else f"is not numeric (it holds {kind})"
-            raise TypeError(f"Column '{printable(name)}' {what}. Drop it, or convert it to numbers or to dates.")
+            raise TypeError(
+                f"Column '{printable(name)}' {what}. Drop it, or convert it to numbers or to dates."
+            )
     kept = [i for i, kind in enumerate(table.kinds) if kind == "number"]
-    rows = tuple(table.listed(dates[0])) if dates else table.index
+    rows = tuple(table.listed(dates[0])) if dates else table.row_labels
     names = tuple(table.names[i] for i in kept)
     labels = Labels(names, rows) if time_axis in (1, -1) else Labels(rows, names)
     return Unwrapped(table.numbers(kept), labels, time_axis)
@@ -87,15 +91,28 @@ def _pandas_columns(x: Any) -> _Table:
             return "date"
         inferred = pd.api.types.infer_dtype(frame.iloc[:, i])
         numeric = ("floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty")
-        return "number" if inferred in numeric else "date" if inferred in ("date", "datetime") else f"{inferred} values"
+        return (
+            "number"
+            if inferred in numeric
+            else "date"
+            if inferred in ("date", "datetime")
+            else f"{inferred} values"
+        )
 
     def numbers(kept: list[int]) -> np.ndarray:
         part = frame if len(kept) == frame.shape[1] else frame.iloc[:, kept]
         dtypes = set(part.dtypes)
-        dtype = _common_type({np.float64 if d.kind == "O" else getattr(d, "numpy_dtype", getattr(d, "subtype", d)) for d in dtypes})
+        dtype = _common_type(
+            {
+                np.float64 if d.kind == "O" else getattr(d, "numpy_dtype", getattr(d, "subtype", d))
+                for d in dtypes
+            }
+        )
         if all(isinstance(d, np.dtype) and d.kind != "O" for d in dtypes):
             return part.to_numpy(dtype=dtype)
-        return np.stack([part.iloc[:, i].to_numpy(dtype=dtype, na_value=np.nan) for i in range(len(kept))], axis=1)
+        return np.stack(
+            [part.iloc[:, i].to_numpy(dtype=dtype, na_value=np.nan) for i in range(len(kept))], axis=1
+        )
 
     index = None if frame.index.equals(pd.RangeIndex(len(frame))) else tuple(frame.index)
     kinds = [kind(i, dtype) for i, dtype in enumerate(frame.dtypes)]
@@ -121,7 +138,9 @@ def _polars_columns(x: Any) -> _Table:
         part = frame[:, kept]
         return part.cast(pl.Float32 if all(d in narrow for d in part.dtypes) else pl.Float64).to_numpy()
 
-    return _Table(frame.columns, [kind(d) for d in frame.dtypes], None, lambda i: frame.to_series(i).to_list(), numbers)
+    return _Table(
+        frame.columns, [kind(d) for d in frame.dtypes], None, lambda i: frame.to_series(i).to_list(), numbers
+    )
 
 
 def _from_xarray(x: Any, time_axis: int | None) -> Unwrapped:
@@ -130,7 +149,11 @@ def _from_xarray(x: Any, time_axis: int | None) -> Unwrapped:
     if not x.ndim:
         return Unwrapped(x.data, Labels(), time_axis)
     if time_axis is None:
-        dated = [i for i, dim in enumerate(x.dims) if dim in x.indexes and x.sizes[dim] and _is_time(x.indexes[dim][0])]
+        dated = [
+            i
+            for i, dim in enumerate(x.dims)
+            if dim in x.indexes and x.sizes[dim] and _is_time(x.indexes[dim][0])
+        ]
         named = [i for i, dim in enumerate(x.dims) if str(dim).lower() == "time"]
         time_axis = (named or dated or [max(x.ndim - 2, 0)])[0]
     if not isinstance(time_axis, int | np.integer) or not -x.ndim <= time_axis < x.ndim:

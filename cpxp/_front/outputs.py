@@ -23,8 +23,14 @@ def check_outputs(source: str, *, plot: str | None, table: str | None) -> None:
     if len({path.resolve() for path in (Path(source), *paths)}) <= len(paths):
         raise ValueError("An output would replace the input or another output. Give each its own name.")
     for path in paths:
-        if path.is_dir() or not path.parent.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
-            raise ValueError(f"Cannot write {path}. Name a file in a folder that exists and may be written to.")
+        if (
+            path.is_dir()
+            or not path.parent.is_dir()
+            or not os.access(path if path.exists() else path.parent, os.W_OK)
+        ):
+            raise ValueError(
+                f"Cannot write {path}. Name a file in a folder that exists and may be written to."
+            )
     if plot is not None:
         matplotlib_module("pyplot").switch_backend("agg")
         if Path(plot).suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps"):
@@ -33,7 +39,9 @@ def check_outputs(source: str, *, plot: str | None, table: str | None) -> None:
 
 def save_figure(figure: Any, path: str) -> None:
     with replacing(path) as temporary, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")  # such names get boxes
+        warnings.filterwarnings(
+            "ignore", "Glyph|Matplotlib currently does not support"
+        )  # such names get boxes
         figure.savefig(temporary, dpi=110, format=Path(path).suffix[1:].lower())
     matplotlib_module("pyplot").close(figure)
     note(f"wrote {path}")

@@ -47,7 +47,9 @@ class _Picture(NamedTuple):
 
 
 def _positions(labels: Labels, rows: int) -> tuple[np.ndarray, bool]:
-    stamps = [label.to_timestamp() if hasattr(label, "to_timestamp") else label for label in labels.rows or ()]
+    stamps = [
+        label.to_timestamp() if hasattr(label, "to_timestamp") else label for label in labels.rows or ()
+    ]
     if not stamps or not isinstance(stamps[0], datetime.date) or stamps[0] == stamps[-1]:
         return np.arange(rows + 1.0), False
     local = [s.replace(tzinfo=None) for s in stamps] if getattr(stamps[0], "tzinfo", None) else stamps
@@ -84,7 +86,14 @@ def _line(ax: Any, x: np.ndarray, y: np.ndarray, most: int) -> None:
         ax.plot(x, y, color=_INK, linewidth=0.9, marker=".", markersize=4 * (len(x) < 80))
         return
     starts = np.linspace(0, len(x), most // 2, endpoint=False).astype(int)
-    ax.fill_between(x[starts], np.fmin.reduceat(y, starts), np.fmax.reduceat(y, starts), color=_INK, alpha=0.2, linewidth=0)
+    ax.fill_between(
+        x[starts],
+        np.fmin.reduceat(y, starts),
+        np.fmax.reduceat(y, starts),
+        color=_INK,
+        alpha=0.2,
+        linewidth=0,
+    )
     ax.plot(x[starts], _bin_means(y, starts), color=_INK, linewidth=0.9)
 
 
@@ -97,10 +106,20 @@ def _projection(ax: Any, picture: _Picture) -> None:
     for c in picture.changes:
         rows = np.array(c.rows)
         series, weight = (to_host(a)[rows - c.offset] for a in (c.fit.projection, c.fit._row_weight))
-        _line(ax, picture.edges[rows], np.where(weight > 0, series, np.nan), max(50, _MOST_POINTS // len(picture.changes)))
+        _line(
+            ax,
+            picture.edges[rows],
+            np.where(weight > 0, series, np.nan),
+            max(50, _MOST_POINTS // len(picture.changes)),
+        )
         for side, span in ((rows < c.tau, [c.rows.start, c.tau]), (rows >= c.tau, [c.tau, c.rows.stop])):
             if weight[side].any():
-                ax.plot(picture.edges[span], [np.average(series[side], weights=weight[side])] * 2, color=_ACCENT, linewidth=2)
+                ax.plot(
+                    picture.edges[span],
+                    [np.average(series[side], weights=weight[side])] * 2,
+                    color=_ACCENT,
+                    linewidth=2,
+                )
     ax.set_ylabel("projection on the jump")
 
 
@@ -117,7 +136,9 @@ def _moved_most(picture: _Picture) -> list[int]:
     ranked = []
     for c in picture.changes:
         strength, support = to_host(c.fit._strength), to_host(c.fit.support)
-        ranked.append(strongest(support if support.any() else strength > 0, strength)[:_MOST_COLUMNS].tolist())
+        ranked.append(
+            strongest(support if support.any() else strength > 0, strength)[:_MOST_COLUMNS].tolist()
+        )
     in_turn = [j for group in itertools.zip_longest(*ranked) for j in group if j is not None]
     chosen = set(list(dict.fromkeys(in_turn))[:_MOST_COLUMNS])
     in_order = [j for j in dict.fromkeys(itertools.chain(*ranked)) if j in chosen]
@@ -127,11 +148,15 @@ def _moved_most(picture: _Picture) -> list[int]:
 def _columns(ax: Any, picture: _Picture, source: Source) -> None:
     (rows, columns), chosen = picture.shape, _moved_most(picture)
     with source.b.scope():
-        values = np.stack([to_host(source.read(Window.whole(rows), Window(j, 1, columns)))[:, 0] for j in chosen])
+        values = np.stack(
+            [to_host(source.read(Window.whole(rows), Window(j, 1, columns)))[:, 0] for j in chosen]
+        )
     masked = np.ma.masked_invalid(values.astype(float))
     masked = masked - masked.mean(axis=1, keepdims=True)
     starts = np.unique(np.linspace(0, rows, _MOST_POINTS // 2, endpoint=False).astype(int))
-    binned = _bin_means((masked / np.maximum(masked.std(axis=1, keepdims=True), 1e-300)).filled(np.nan), starts)
+    binned = _bin_means(
+        (masked / np.maximum(masked.std(axis=1, keepdims=True), 1e-300)).filled(np.nan), starts
+    )
     limit = float(np.percentile(np.abs(np.nan_to_num(binned)), 99)) or 1.0
     edges = picture.edges[np.append(starts, rows)], np.arange(len(chosen) + 1)
     mesh = ax.pcolormesh(*edges, binned, cmap="RdBu_r", vmin=-limit, vmax=limit, rasterized=True)
@@ -196,7 +221,9 @@ def plot(
         values, _, time_axis = unwrap(x, time_axis)
         data = accept(values, time_axis=time_axis, nan_policy="omit", backend=None, memory=None, least_rows=2)
         if data.shape != picture.shape:
-            raise ValueError(f"x is {data.shape} but the result is for {picture.shape}. Pass the same data and time_axis.")
+            raise ValueError(
+                f"x is {data.shape} but the result is for {picture.shape}. Pass the same data and time_axis."
+            )
         source = Source(data.b, data.array, data.time_axis)
         if panel is None and not picture.changes:
             panels = ("columns",)
@@ -204,7 +231,9 @@ def plot(
     if ax is None:
         heights = [{"projection": 2.4, "scan": 1.4, "columns": 2.8}[name] for name in panels]
         layout = {"sharex": True, "squeeze": False, "layout": "constrained", "height_ratios": heights}
-        axes = matplotlib_module("pyplot").subplots(len(panels), figsize=(9, sum(heights) + 0.6), **layout)[1][:, 0]
+        axes = matplotlib_module("pyplot").subplots(len(panels), figsize=(9, sum(heights) + 0.6), **layout)[
+            1
+        ][:, 0]
     for name, axis in zip(panels, axes, strict=True):
         if source is not None and name == "columns":
             _columns(axis, picture, source)

@@ -34,7 +34,12 @@ def _by_jump_size(study: Study) -> Any:
     for name, ax in zip(("bias", "rmse", "margin", "coverage"), axes, strict=True):
         for law in ("brownian", "random_walk")[: 1 if name in ("bias", "rmse") else 2]:
             rows = [row for row in study.rows if row["law"] == law]
-            ax.plot([row["scale"] for row in rows], [abs(row[name]) for row in rows], marker=".", label=law.replace("_", " "))
+            ax.plot(
+                [row["scale"] for row in rows],
+                [abs(row[name]) for row in rows],
+                marker=".",
+                label=law.replace("_", " "),
+            )
         ax.set(xlabel="jump scale c", ylabel={"bias": "|bias|", "rmse": "RMSE"}.get(name, name))
     axes[3].axhline(0.95, color="0.5", linewidth=0.8)
     axes[3].legend()
@@ -47,8 +52,12 @@ def _by_start(study: Study) -> Any:
         rows = [row for row in study.rows if row["cell"] == cell]
         tau = rows[0]["tau"]
         ax.axhline(tau, color="0.5", linewidth=0.8)
-        ax.plot([int(row["method"].split()[1]) for row in rows], [tau + row["step1_bias"] for row in rows], ".")
-        ax.set(title=f"true change at {tau}", xlabel="start", ylabel="Step 1 estimate", ylim=(0, rows[0]["T"]))
+        ax.plot(
+            [int(row["method"].split()[1]) for row in rows], [tau + row["step1_bias"] for row in rows], "."
+        )
+        ax.set(
+            title=f"true change at {tau}", xlabel="start", ylabel="Step 1 estimate", ylim=(0, rows[0]["T"])
+        )
     return figure
 
 

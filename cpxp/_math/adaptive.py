@@ -74,7 +74,9 @@ def prepare(panel: Panel, serial: bool, factors: bool, outliers: bool, tau: Arra
     at_edge = (fix.kept[..., 0] * fix.kept[..., -1] == 0) & (start.evidence < _CLEAR)
     if outliers and b.possible(at_edge):
         edge = b.as_index(xp.where(fix.kept[..., 0] == 0, xp.ones_like(tau), panel.rows - 1))
-        tau, early = b.when(at_edge, lambda: (edge, tally(centred, before(b, panel.rows, edge))), (tau, early))
+        tau, early = b.when(
+            at_edge, lambda: (edge, tally(centred, before(b, panel.rows, edge))), (tau, early)
+        )
         fix, common, repaired_columns, columns = b.select(
             at_edge,
             (no_repair(centred), no_factors(centred), raw_columns, raw_columns),
@@ -82,7 +84,9 @@ def prepare(panel: Panel, serial: bool, factors: bool, outliers: bool, tau: Arra
         )
     repaired = fix.applied(centred)
     residual = common.removed_from(repaired)
-    return Prepared(centred, repaired, repaired_columns, fix.needed, residual, columns, common, noise, tau, early, valid)
+    return Prepared(
+        centred, repaired, repaired_columns, fix.needed, residual, columns, common, noise, tau, early, valid
+    )
 
 
 def project(data: Prepared, tau: Array, early: Tally, serial: bool) -> Projection:
@@ -125,7 +129,9 @@ def project(data: Prepared, tau: Array, early: Tally, serial: bool) -> Projectio
 
     plain = Projection(series, weight, tau < 0, xp.zeros_like(tau))
     result, variance = b.when(data.factors.found, with_factors, (plain, parts.summed))
-    return result._replace(series=xp.where(result.weight > 0, ratio(b, result.series, xp.sqrt(variance)), 0.0))
+    return result._replace(
+        series=xp.where(result.weight > 0, ratio(b, result.series, xp.sqrt(variance)), 0.0)
+    )
 
 
 def adaptive(panel: Panel, *, serial: bool, factors: bool, outliers: bool, start: Array = None) -> Estimate:
@@ -146,7 +152,11 @@ def adaptive(panel: Panel, *, serial: bool, factors: bool, outliers: bool, start
         tau = last.scan.tau
         return (last.first == 0) | (xp.abs(tau - last.previous) > xp.minimum(tau, panel.rows - tau) // 50)
 
-    by_row, scalar, nowhere = xp.zeros_like(data.noise.loud), b.full(panel.batch, 0.0), xp.zeros_like(data.tau)
+    by_row, scalar, nowhere = (
+        xp.zeros_like(data.noise.loud),
+        b.full(panel.batch, 0.0),
+        xp.zeros_like(data.tau),
+    )
     blank = Scan(data.tau, by_row[..., 1:], scalar, scalar, scalar), nowhere, nowhere
     last = Round(*blank, data.early, Projection(by_row, by_row, nowhere < 0, nowhere))
     return _summarise(data, b.repeat(refine, last, _MOST_ROUNDS, moving), serial)

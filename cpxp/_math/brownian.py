@@ -45,7 +45,11 @@ def quantile(b: Backend, probability: Array) -> Array:
         return xp.where(short, middle, bracket[0]), xp.where(short, bracket[1], middle)
 
     size, _ = b.repeat(halve, (xp.zeros_like(tail), xp.full_like(tail, _FAR)), 64, None)
-    size = xp.where(tail > 0, xp.where(tail == 0.5, 0.0, size), xp.where(tail == 0, math.inf, xp.full_like(tail, math.nan)))
+    size = xp.where(
+        tail > 0,
+        xp.where(tail == 0.5, 0.0, size),
+        xp.where(tail == 0, math.inf, xp.full_like(tail, math.nan)),
+    )
     return xp.where(probability < 0.5, -size, size)
 
 

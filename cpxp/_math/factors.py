@@ -45,7 +45,9 @@ class Factors(NamedTuple):
 def no_factors(panel: Panel) -> Factors:
     b, shape = panel.b, (*panel.batch, max(1, min(_MOST, panel.columns // 2, panel.rows // 10)))
     zero = b.full((), 0.0)
-    return Factors(*(b.xp.broadcast_to(zero, s) for s in ((*shape, panel.rows), (*shape, panel.columns), shape)))
+    return Factors(
+        *(b.xp.broadcast_to(zero, s) for s in ((*shape, panel.rows), (*shape, panel.columns), shape))
+    )
 
 
 def _screen(b: Backend, profile: Profile) -> Array:
@@ -81,7 +83,9 @@ def _search(panel: Panel, profile: Profile) -> Factors:
         basis = xp.linalg.qr(finite(b, onto_rows(state[1])).mT)[0].mT
         return basis, onto_columns(basis)
 
-    guess = b.array(np.random.default_rng(0).standard_normal((size, rows), dtype=np.float32) / math.sqrt(rows))
+    guess = b.array(
+        np.random.default_rng(0).standard_normal((size, rows), dtype=np.float32) / math.sqrt(rows)
+    )
     guess = xp.broadcast_to(guess, (*panel.batch, size, rows))
     basis, loadings = b.repeat(iterate, (guess, onto_columns(guess)), _ITERATIONS, None)
     values, vectors = xp.linalg.eigh(finite(b, (loadings * precision) @ loadings.mT))
@@ -103,7 +107,9 @@ def _search(panel: Panel, profile: Profile) -> Factors:
     active = b.cast(taken <= number)
     excess = active * ratio(b, values, total(b, threshold * b.cast(taken == number)))
     found = Factors(scores * active[..., None], loadings * active[..., None], excess)
-    return b.when(found.found, lambda: _fill_gaps(panel, found, mean, precision), found) if panel.omit else found
+    return (
+        b.when(found.found, lambda: _fill_gaps(panel, found, mean, precision), found) if panel.omit else found
+    )
 
 
 def _fill_gaps(panel: Panel, factors: Factors, mean: Array, precision: Array) -> Factors:

@@ -70,7 +70,7 @@ def _leading_direction(b: Backend, matrix: Array) -> Array:
 
 
 def _project(b: Backend, cusums: Array, peaks: Array, threshold: Array) -> tuple[Array, Array]:
-    """The direction and the loss. Columns come in falling order of `peaks`, so those left at zero are skipped."""
+    """The direction and the loss. Columns come in falling order of `peaks`, so zeros can be skipped."""
     xp, columns = b.xp, peaks.shape[-1]
     threshold = xp.minimum(threshold, peaks[..., :1] * (1 - 1e-4))
     used = cusums[..., : max(b.bound(xp.count_nonzero(peaks > threshold, axis=-1), columns), 1)]
@@ -108,7 +108,9 @@ def inspect(panel: Panel, thresholds: tuple[float, ...]) -> Estimate:
     support = weights != 0
     mean_before, mean_after = (xp.where(support, s.mean(b), early.plus(late).mean(b)) for s in (early, late))
     shift = mean_after - mean_before
-    projection = centred.project(xp.where(total(b, weights * shift) < 0, -weights, weights)[..., None, :])[..., 0, :]
+    projection = centred.project(xp.where(total(b, weights * shift) < 0, -weights, weights)[..., None, :])[
+        ..., 0, :
+    ]
     jump_size, variance = step_and_noise(b, projection, xp.ones_like(projection), tau)
     return Estimate(
         tau=tau,

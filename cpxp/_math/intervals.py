@@ -20,7 +20,10 @@ def widen(b: Backend, low: Array, high: Array, margin: Array, weight: Array) -> 
     last = information.shape[-1]
     lowest = pick(b, information, xp.minimum(low, last) - 1)[..., None] - reach
     highest = pick(b, information, xp.minimum(high, last) - 1)[..., None] + reach
-    ends = xp.count_nonzero(information < lowest, axis=-1) + 1, xp.count_nonzero(information <= highest, axis=-1)
+    ends = (
+        xp.count_nonzero(information < lowest, axis=-1) + 1,
+        xp.count_nonzero(information <= highest, axis=-1),
+    )
     return b.as_index(ends[0]), b.as_index(ends[1])
 
 

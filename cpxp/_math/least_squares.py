@@ -22,7 +22,9 @@ def tune_threshold(b: Backend, early: Tally, late: Tally, rows: int, grid: tuple
         sides = [Tally(w.of(side.sums), w.of(side.counts)) for side in (early, late)]
         sizes = [xp.abs(side.mean(b)) for side in sides]
         # Thresholding a mean by λ adds n·min(|mean|, λ)² to the residual sum of squares.
-        fit = [b.capped_squares(size, side.counts, thresholds) for size, side in zip(sizes, sides, strict=True)]
+        fit = [
+            b.capped_squares(size, side.counts, thresholds) for size, side in zip(sizes, sides, strict=True)
+        ]
         return Parts(summed=fit[0] + fit[1] + b.count_above(xp.maximum(*sizes), thresholds) * math.log(rows))
 
     *batch, columns = early.sums.shape

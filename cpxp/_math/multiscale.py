@@ -20,7 +20,7 @@ _MEDIAN_OF_CHI2 = 0.4549
 
 
 def seeded_triples(rows: int, min_size: int) -> np.ndarray:
-    """Overlapping intervals whose lengths shrink by a third, each split at a fifth, a half and four fifths."""
+    """Overlapping intervals whose lengths shrink by a third, each split at 1/5, 1/2 and 4/5."""
     found, length = [], float(rows)
     while True:
         size = max(round(length), 2 * min_size)
@@ -107,7 +107,12 @@ def sudden_noise(panel: Panel, triples: Array, clean: Array) -> Noise:
         variance = b.column_sums(explained * b.cast(usable)) / xp.maximum(count, 1.0)
         if clean is None:  # discrete data can have a median of zero, so the mean sets a floor
             variance = xp.maximum(_robust_variance(b, explained, usable)[0], variance / 50)
-        return Parts(joined=(_floored(panel, variance, b.column_products(k.values, k.values)) * b.cast(count > 0), count))
+        return Parts(
+            joined=(
+                _floored(panel, variance, b.column_products(k.values, k.values)) * b.cast(count > 0),
+                count,
+            )
+        )
 
     variance, count = panel.strips(on_strip, 2 * panel.rows).joined
     clumping = _clumping(panel, 2 * variance, b.cast(variance > b.tiny))
@@ -125,7 +130,7 @@ def segment_means(panel: Panel, edges: Array) -> Tally:
 
 
 def noise_between(panel: Panel, edges: Array, wide: Array, clean: Array, serial: bool) -> Noise:
-    """Noise about the means between `edges`. The `clean` ones of the `wide` triples show memory that AR(1) misses."""
+    """Noise about the means between `edges`. The `clean` `wide` triples show memory that AR(1) misses."""
     b, xp = panel.b, panel.b.xp
     segment = xp.searchsorted(edges, b.arange(0, panel.rows), side="right") - 1
 
@@ -143,7 +148,9 @@ def noise_between(panel: Panel, edges: Array, wide: Array, clean: Array, serial:
         per_column = (fitted, count, spread, roughness, *robust, b.column_products(k.values, k.values))
         return Parts(joined=tuple(xp.broadcast_arrays(*per_column)))
 
-    fitted, count, spread, roughness, wide_variance, wide_count, raw = panel.strips(on_strip, 2 * panel.rows).joined
+    fitted, count, spread, roughness, wide_variance, wide_count, raw = panel.strips(
+        on_strip, 2 * panel.rows
+    ).joined
     freedom = xp.maximum(count - fitted, 1.0)
     variance = _floored(panel, spread / freedom, raw)
     live = b.cast(variance > b.tiny)
@@ -193,9 +200,15 @@ def strengths(panel: Panel, noise: Noise, triples: Array, tails: float, jointly:
         def some(w: Window) -> Parts:
             count, information, explained = _contrasts(b, prefixes, w.of(triples, 0))
             if noise.long_run is not None:
-                explained = explained / difference_variance(b, k.columns.of(noise.long_run), information, count)
+                explained = explained / difference_variance(
+                    b, k.columns.of(noise.long_run), information, count
+                )
             z2 = xp.log1p(explained * precision) * freedom
-            voters = b.cast(information > 0) @ live[:, None] if panel.omit else b.cast(information > 0) * xp.sum(live)
+            voters = (
+                b.cast(information > 0) @ live[:, None]
+                if panel.omit
+                else b.cast(information > 0) * xp.sum(live)
+            )
             sums = xp.concat([z2 @ ones, xp.maximum(z2 - w.of(hinges, 0), 0.0) @ ones, voters], axis=1)
             return Parts(joined=(sums, xp.max(z2, axis=1)))
 

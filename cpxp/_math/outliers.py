@@ -85,7 +85,10 @@ class Repair(NamedTuple):
 
 def no_repair(panel: Panel) -> Repair:
     b, centre = panel.b, panel.cleaning.centre
-    wide = b.xp.broadcast_to(b.full((), math.inf), centre.shape), b.xp.broadcast_to(b.full((), -math.inf), centre.shape)
+    wide = (
+        b.xp.broadcast_to(b.full((), math.inf), centre.shape),
+        b.xp.broadcast_to(b.full((), -math.inf), centre.shape),
+    )
     return Repair(Bounds(wide[1], wide[0], centre), panel.kept_rows(), b.full(panel.batch, 0.0) > 0)
 
 
@@ -101,7 +104,7 @@ def repair(panel: Panel, profile: Profile) -> tuple[Repair, Profile]:
 
 
 def survey(panel: Panel) -> tuple[Panel, Profile, Array]:
-    """Centre and measure a raw panel. The flags say which members are finite, and within the dtype's range."""
+    """Centre and measure a raw panel. The flags say which members are finite and in the dtype's range."""
     b, xp = panel.b, panel.b.xp
     centre = moments.rough_centre(panel)
     profile = measure(panel.cleaned(centre=centre))

@@ -95,7 +95,9 @@ def _whitening(panel: Panel, ends: tuple[int, ...], serial: bool) -> Whitening:
     (r1, r2, live, counts), (energy, voters) = parts.joined, parts.summed
     gain = xp.sqrt((voters + 20) / (energy + 20))
     if not serial:
-        return Whitening(xp.zeros_like(r1[..., :1]), xp.zeros_like(r1[..., :1]), gain, xp.ones_like(r1[..., :1]))
+        return Whitening(
+            xp.zeros_like(r1[..., :1]), xp.zeros_like(r1[..., :1]), gain, xp.ones_like(r1[..., :1])
+        )
     # Chance correlation is not whitened, so on independent rows the test stays exact.
     chance = 3 / xp.maximum(total(b, counts), 1.0) + (1 / n) ** 2
     found = shrink(b, r1, live, counts)
@@ -161,4 +163,6 @@ def permutation_test(panel: Panel, key: Any, resamples: int, serial: bool) -> Te
     best = best - xp.mean(best, axis=-1, keepdims=True)
     score = xp.max(ratio(b, best, xp.sqrt(xp.mean(best * best, axis=-1, keepdims=True))), axis=-2)
     as_large = b.cast(xp.count_nonzero(score >= score[..., :1] - 1e-4, axis=-1))
-    return Test(xp.where(valid, score[..., 0], math.nan), xp.where(valid, as_large / (resamples + 1), math.nan), valid)
+    return Test(
+        xp.where(valid, score[..., 0], math.nan), xp.where(valid, as_large / (resamples + 1), math.nan), valid
+    )

@@ -24,12 +24,16 @@ class Split(NamedTuple):
         return Split(tau, self.early.plus(gained), self.late.minus(gained))
 
 
-def regulariser(b: Backend, rows: int, grid: tuple[float, ...], fixed: tuple[float, ...] | None) -> Regulariser:
+def regulariser(
+    b: Backend, rows: int, grid: tuple[float, ...], fixed: tuple[float, ...] | None
+) -> Regulariser:
     """Soft-threshold both means, by `fixed` (λ₁, λ₂) or else by the λ of `grid` that the BIC picks."""
 
     def regularise(early: Tally, late: Tally) -> tuple[Array, Array]:
         first, second = fixed or [tune_threshold(b, early, late, rows, grid)] * 2
-        shrink = lambda side, by: b.map_columns(lambda sums, n: soft_threshold(b, Tally(sums, n).mean(b), by), *side)
+        shrink = lambda side, by: b.map_columns(
+            lambda sums, n: soft_threshold(b, Tally(sums, n).mean(b), by), *side
+        )
         return shrink(early, first), shrink(late, second)
 
     return regularise

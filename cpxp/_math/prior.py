@@ -27,7 +27,9 @@ def evidence_terms(b: Backend, z2: Array, most: Array, columns: int) -> Array:
     """Sums over the last axis of z², and of its excess over each hinge. No z² counts for more than `most`."""
     xp, ones = b.xp, b.full((z2.shape[-1], 1), 1.0)
     z2 = xp.minimum(z2, most)
-    return xp.concat([z2 @ ones, *(xp.maximum(z2 - hinge, 0.0) @ ones for hinge in _hinges(columns))], axis=-1)
+    return xp.concat(
+        [z2 @ ones, *(xp.maximum(z2 - hinge, 0.0) @ ones for hinge in _hinges(columns))], axis=-1
+    )
 
 
 def evidence(b: Backend, terms: Array, live: Array, columns: int, tolerance: Array) -> Array:
@@ -38,7 +40,7 @@ def evidence(b: Backend, terms: Array, live: Array, columns: int, tolerance: Arr
     xp = b.xp
     excess = xp.maximum(terms[..., 0] - live, 0.0)
     dense = excess * (excess / (2 * (3 * live + (tolerance * live) ** 2 + 1 + excess)))
-    # In a mixture's log likelihood, a column beyond the hinge adds half its excess, and any other costs a little.
+    # In a mixture, a column beyond the hinge adds half its excess, and any other costs a little.
     cost = b.array(_sparse_shares(columns)) * live[..., None]
     return xp.maximum(dense, xp.max(terms[..., 1:] / 2 - 0.7 * cost, axis=-1))
 

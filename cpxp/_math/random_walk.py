@@ -88,7 +88,9 @@ def _simulate(
     b: Backend, count: Callable[[Array], Array], sampler: Sampler, key: Any, n_paths: int, steps: int
 ) -> Array:
     def some_paths(w: Window) -> Parts:
-        return Parts(summed=count(_crests(b, sampler, b.fold_in(key, w.start // _PATHS_PER_DRAW), w.size, steps)))
+        return Parts(
+            summed=count(_crests(b, sampler, b.fold_in(key, w.start // _PATHS_PER_DRAW), w.size, steps))
+        )
 
     return b.sweep(some_paths, n_paths, _PATHS_PER_DRAW).summed / n_paths
 
@@ -113,7 +115,9 @@ def coverage_table(
     steps = b.bound(xp.where(needed, horizons, 1.0), width)
 
     def count(crests: Array) -> Array:
-        return b.tabulate(lambda i: _hits(b, crests, deltas[i], horizons[i], width), needed, b.full((width,), 0.0))
+        return b.tabulate(
+            lambda i: _hits(b, crests, deltas[i], horizons[i], width), needed, b.full((width,), 0.0)
+        )
 
     return _simulate(b, count, sampler, key, n_paths, steps), node
 
@@ -145,7 +149,9 @@ def coverage(b: Backend, delta: Array, steps: Array, sampler: Sampler, key: Any,
     return xp.where(steps < 0, 0.0, xp.where(delta >= FAINTEST, found, limit))
 
 
-def resampled_margin(b: Backend, delta: Array, level: float, pool: Array, size: Array, key: Any, n_paths: int) -> Array:
+def resampled_margin(
+    b: Backend, delta: Array, level: float, pool: Array, size: Array, key: Any, n_paths: int
+) -> Array:
     """As `margin`, with each member's steps drawn from its own residuals."""
     xp, width = b.xp, longest_walk(level)
     flat = xp.reshape(xp.minimum(xp.where(delta > FAINTEST, delta, FAINTEST), 1e3), (-1,))

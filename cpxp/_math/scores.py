@@ -34,7 +34,7 @@ def _likeliest_split(b: Backend, factors: Factors, seen: Array, serial: bool) ->
     norm = 1 + later * (1 - phi) ** 2 - ratio(b, (1 + later * (1 - phi)) ** 2, total(b, seen))
     correlation = (tails - phi * shifted(b, tails, -1))[..., 1:] / xp.sqrt(xp.maximum(norm, 0.25))
     explained = xp.sum(correlation * _solve(b, white @ white.mT, correlation), axis=-2)
-    # In a short panel some mix of minor factors can imitate a step, so a step that moves the data far is preferred.
+    # In a short panel minor factors can imitate a step, so one that moves the data far is preferred.
     size = (factors.excess[..., None, :] @ (correlation * correlation))[..., 0, :]
     return b.as_index(xp.argmax(explained * xp.sqrt(size), axis=-1) + 1)
 
@@ -55,7 +55,9 @@ class Combination(NamedTuple):
     n_factors: Array  # (...) those that remain once the change is taken out
 
 
-def combine(b: Backend, factors: Factors, series: Array, weight: Array, first: Array, serial: bool) -> Combination:
+def combine(
+    b: Backend, factors: Factors, series: Array, weight: Array, first: Array, serial: bool
+) -> Combination:
     """Whiten a projection of the residuals against the scores, and add the scores' own discriminant."""
     xp = b.xp
     weighted, within, step = _within(b, factors.scores, weight, first)

@@ -105,7 +105,7 @@ def persistence(panel: Panel, profile: Profile) -> Persistence:
 def misfit(b: Backend, profile: Profile, rows: int, found: Persistence) -> Array:
     """By what factor AR(1) understates the long-run variance, (..., 1).
 
-    Neighbouring wide cells of the grid are compared. A change spoils two of those pairs, so the median is used.
+    Neighbouring wide cells of the grid are compared. A change spoils two pairs, so the median is used.
     """
     xp, correlation = b.xp, found.correlation
     ends = [0, *split_grid(rows), rows]
@@ -114,12 +114,16 @@ def misfit(b: Backend, profile: Profile, rows: int, found: Persistence) -> Array
         return xp.ones_like(correlation[..., :1])
     first, last = wide[0] - 1, wide[-1]
 
-    c, at, correlation = moments.sampled(b, profile.columns.spread.shape[-1], (profile.columns, profile.grid, correlation))
+    c, at, correlation = moments.sampled(
+        b, profile.columns.spread.shape[-1], (profile.columns, profile.grid, correlation)
+    )
     c, model = c.for_each_split(), long_run(correlation)[..., None, :]
     cells = Tally(*(a[..., first + 1 : last + 1, :] - a[..., first:last, :] for a in at))
     means, left, right = cells.mean(b), cells.counts[..., :-1, :], cells.counts[..., 1:, :]
     information = left * right / xp.maximum(left + right, 1.0)
-    expected = difference_variance(b, model, information, left + right) * _hidden_variance(b, model, c.counts, 1)
+    expected = difference_variance(b, model, information, left + right) * _hidden_variance(
+        b, model, c.counts, 1
+    )
     squares = (means[..., 1:, :] - means[..., :-1, :]) ** 2 * information * ratio(b, c.live(b), c.variance(b))
     observed, voters = total(b, squares / expected), total(b, c.live(b) * b.cast(information > 0))
     factor = median(b, ((observed + 1e-3) / (voters + 1e-3))[..., 0])[..., None]
@@ -131,7 +135,7 @@ def misfit(b: Backend, profile: Profile, rows: int, found: Persistence) -> Array
 
 
 def false_step_shape(b: Backend, first: Array, seen: Array, long_run: Array, loud: Array) -> Array:
-    """How each row's noise covaries with the contrast that `first` marks, as a series that steps from -1/2 to 1/2."""
+    """How each row's noise covaries with the contrast that `first` marks, as a step from -1/2 to 1/2."""
     xp = b.xp
     t, split = xp.maximum(b.cumsum(seen) - 1, 0.0), xp.maximum(total(b, seen * first), 1.0)
     rows = xp.maximum(total(b, seen), split + 1)
@@ -148,7 +152,9 @@ def false_step_shape(b: Backend, first: Array, seen: Array, long_run: Array, lou
     return ratio(b, shape * loud - step.low, step.size) - 0.5
 
 
-def z_squared(b: Backend, c: Columns, information: Array, explained: Array, long_run: Array, scale: Array) -> Array:
+def z_squared(
+    b: Backend, c: Columns, information: Array, explained: Array, long_run: Array, scale: Array
+) -> Array:
     """The squared two-sample statistic on the normal scale, allowing for dependence and a further `scale`."""
     chi = normal_scale(b, explained * ratio(b, c.live(b), c.spread), c.counts)
     variance = difference_variance(b, long_run, information, c.counts)

@@ -31,7 +31,9 @@ def fit_noise(b: Backend, residual: Array, seen: Array, order: int) -> Noise:
     correlations = []
     for lag in range(1, max(order, 1) + 1):
         pairs = xp.maximum(total(b, seen * shifted(b, seen, lag)), 1.0) + lag
-        correlations.append(clip(b, ratio(b, total(b, residual * shifted(b, residual, lag)) / pairs, variance), -1, 1))
+        correlations.append(
+            clip(b, ratio(b, total(b, residual * shifted(b, residual, lag)) / pairs, variance), -1, 1)
+        )
     # Fitting two levels pulls every correlation down, by about twice the variance of the mean.
     pull = xp.minimum(2 * (1 + correlations[0]) / (1.01 - correlations[0]) / n, 0.25)
     correlations = [r + (1 - r) * pull for r in correlations]
@@ -103,7 +105,10 @@ def scan_series(b: Backend, series: Array, weight: Array, tau: Array, serial: bo
     # If the change is later than the mode, the rows in between have the first segment's variance.
     innovations = whiten(residual) ** 2
     innovations = ratio(b, innovations, average(b, innovations, seen))
-    early, late = ((total(b, innovations * side) + _PRIOR_ROWS) / (total(b, seen * side) + _PRIOR_ROWS) for side in (first, 1 - first))
+    early, late = (
+        (total(b, innovations * side) + _PRIOR_ROWS) / (total(b, seen * side) + _PRIOR_ROWS)
+        for side in (first, 1 - first)
+    )
     later = b.arange(0, rows - 1) > xp.argmin(loss, axis=-1)[..., None]
     loss = loss / xp.where(later, early, late)
     scalars = (-xp.maximum(n - 2, 1.0) * xp.log(unexplained), noise.long_run, noise.correlation)

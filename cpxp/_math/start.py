@@ -61,7 +61,9 @@ def best_start(panel: Panel, profile: Profile, noise: Dependence, factors: Facto
         information, explained = explained_by(b, c, early)
         live = c.live(b) * b.cast(information > 0) if panel.omit else c.live(b)
         z2 = z_squared(b, c, information, explained, w.of(noise.long_run)[..., None, :], scale)
-        return Parts(summed=(evidence_terms(b, z2, _PER_ROW * information, panel.columns), total(b, live)[..., 0]))
+        return Parts(
+            summed=(evidence_terms(b, z2, _PER_ROW * information, panel.columns), total(b, live)[..., 0])
+        )
 
     terms, live = b.columnwise(piece, panel.columns, math.prod(profile.grid.sums.shape[:-1])).summed
     score = evidence(b, terms, live, panel.columns, noise.doubt(b) / 2 + 2 * used + 1 / panel.rows)

@@ -35,7 +35,9 @@ def sampled(b: Backend, columns: int, arrays: Arrays) -> Arrays:
     """Per-column arrays, cut down to the sample if they are very wide and on one device."""
     if columns < _SAMPLED_FROM or not b.divisible:
         return arrays
-    index = b.array((np.arange(0, columns - _RUN, _run_spacing(columns))[:, None] + np.arange(_RUN)).ravel(), b.xp.int32)
+    index = b.array(
+        (np.arange(0, columns - _RUN, _run_spacing(columns))[:, None] + np.arange(_RUN)).ravel(), b.xp.int32
+    )
     return tree_map(lambda a: a if a.shape[-1] == 1 else b.gather(a, index, -1), arrays)
 
 
@@ -55,7 +57,9 @@ def extremes(panel: Panel) -> tuple[Array, Array]:
     xp = panel.b.xp
 
     def on_block(k: Block) -> tuple[Any, Any, Any]:
-        barred = 0.0 if k.observed is None else panel.b.masked(xp.full_like(k.values, math.inf), k.observed == 0)
+        barred = (
+            0.0 if k.observed is None else panel.b.masked(xp.full_like(k.values, math.inf), k.observed == 0)
+        )
         return (), (-xp.min(k.values + barred, axis=-2), xp.max(k.values - barred, axis=-2)), ()
 
     low, high = panel.sweep(on_block)[1]
@@ -110,7 +114,11 @@ def measure(panel: Panel, ends: tuple[int, ...]) -> Moments:
         if b.possible(b.eps * centre * centre > 2e-5 * b.column_products(head, head)):  # offsets would cancel
             y, centre = y - centre[..., None, :], xp.zeros_like(centre)
         sums, squares = b.prefix_sums(y, 0, ends), b.column_products(y, y)
-        total = 2 * (squares - b.column_products(y[..., 1:, :], y[..., :-1, :])) - y[..., 0, :] ** 2 - y[..., -1, :] ** 2
+        total = (
+            2 * (squares - b.column_products(y[..., 1:, :], y[..., :-1, :]))
+            - y[..., 0, :] ** 2
+            - y[..., -1, :] ** 2
+        )
         roughness = xp.maximum(total, b.eps * squares) / (n - 1)
         squares = squares - centre * (2 * sums[..., -1, :] - n * centre)
         sums -= b.array(ends)[:, None] * centre[..., None, :]
@@ -122,7 +130,7 @@ def measure(panel: Panel, ends: tuple[int, ...]) -> Moments:
         return Moments(sums[0], sums[1], sums[2], reach)
     if panel.source.plan[0]:
         sums, reach, _ = panel.sweep(on_strip)
-        return Moments(*sums, reach)
+        return Moments(sums[0], sums[1], sums[2], reach)
     sums, reach, _ = panel.sweep(levels)
     total, pairs = panel.sweep(lambda k: (step_sums(k), (), ()), overlap=1)[0]
     return Moments(sums[0], sums[1], total / xp.maximum(pairs, 1.0), reach)
@@ -155,7 +163,7 @@ def step_energy(panel: Panel, roughness: Array, lag: int) -> Array:
 
 
 def over_runs(panel: Panel, ends: tuple[int, ...], fn: Callable[[Array, Array, Window], Parts]) -> Parts:
-    """Merge the rows into runs that stop at `ends`, and combine `fn(sums, counts, columns)` over the columns."""
+    """Merge the rows into runs that stop at `ends`, and combine `fn(sums, counts, columns)` over strips."""
     b = panel.b
     stops = b.array((0, *ends), b.xp.int32)[:, None]
 

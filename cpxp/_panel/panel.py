@@ -90,7 +90,9 @@ class Panel:
             return Block(values, None, rows, columns)
         return Block(self.b.masked(values, present), self.b.cast(present), rows, columns)
 
-    def sweep(self, fn: Callable[[Block], tuple[Any, Any, Any]], overlap: int = 0, only: Only | None = None) -> tuple[Any, Any, Any]:
+    def sweep(
+        self, fn: Callable[[Block], tuple[Any, Any, Any]], overlap: int = 0, only: Only | None = None
+    ) -> tuple[Any, Any, Any]:
         """Combine what `fn` gives for each block: sums per column, maxima per column, and sums per row.
 
         With `overlap`, a block has that many rows more than it reports on.
@@ -103,7 +105,9 @@ class Panel:
             if only is None or step >= self.columns:
                 sums, maxima, by_row = read()
             else:
-                sums, maxima, by_row = self.b.either(window.of(only.columns), read, lambda: only.blank(window))
+                sums, maxima, by_row = self.b.either(
+                    window.of(only.columns), read, lambda: only.blank(window)
+                )
             return Parts(joined=(sums, maxima), summed=by_row)
 
         def on_band(window: Window) -> Parts:

@@ -52,7 +52,11 @@ class Source:
     def read(self, rows: Window, columns: Window) -> Array:
         """The block, shaped (batch..., rows, columns), in the working precision."""
         xp, axes = self.b.xp, self._axes
-        stored = rows if self.rows is None else self.b.window(self.rows.start + rows.start, rows.size, self.rows.full)
+        stored = (
+            rows
+            if self.rows is None
+            else self.b.window(self.rows.start + rows.start, rows.size, self.rows.full)
+        )
         windows = {self.time_axis: stored}
         if len(axes) > 1:
             windows[axes[-1]] = columns
@@ -84,7 +88,9 @@ class Source:
         ideal = b.block if self.resident else 4 * b.block
         if members * rows * columns <= b.block:
             return True, columns
-        chunks = (1, 1) if self.resident else (self.data.chunks[self.time_axis], self.data.chunks[self._axes[-1]])
+        chunks = (
+            (1, 1) if self.resident else (self.data.chunks[self.time_axis], self.data.chunks[self._axes[-1]])
+        )
         strips = columns >= rows and b.divisible
         # A chunk of a file is decoded whole, so blocks follow the chunks where those are long one way.
         smallest = {True: rows * min(chunks[1], columns), False: columns * min(chunks[0], rows)}

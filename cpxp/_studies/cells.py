@@ -55,7 +55,7 @@ def _stream_of(design: Design) -> int:
 
 @dataclass
 class _Mean:
-    """A running mean and its standard error. Values are added one at a time, so batch size changes nothing."""
+    """A running mean and its standard error. Values are added in turn, so batch size changes nothing."""
 
     count: int = 0
     total: float = 0.0
@@ -100,7 +100,10 @@ class _Tracker:
             estimates["step1_"] = to_host(fit.tau_step1)
             default = "posterior" if fit.method == "adaptive" else "random_walk"
             laws = (default,) if self.cell.laws is None else self.cell.laws
-            self.method, self.laws = fit.method, tuple(law for law in laws if law != "posterior" or law == default)
+            self.method, self.laws = (
+                fit.method,
+                tuple(law for law in laws if law != "posterior" or law == default),
+            )
             self.pending += [fit._evidence()] * bool(self.laws)
         for prefix, estimate in estimates.items():
             error = estimate.astype(float) - self.cell.design.tau
@@ -140,7 +143,18 @@ class _Tracker:
             yield row
 
 
-STATISTICS = ("bias", "rmse", "mae", "coverage", "margin", "width", "step1_bias", "step1_rmse", "step1_mae", "seconds")
+STATISTICS = (
+    "bias",
+    "rmse",
+    "mae",
+    "coverage",
+    "margin",
+    "width",
+    "step1_bias",
+    "step1_rmse",
+    "step1_mae",
+    "seconds",
+)
 
 
 def _estimates(name: str, fit: Any, count: int) -> np.ndarray:
@@ -169,7 +183,9 @@ def run_cell(b: Backend, cell: Cell, settings: Settings) -> dict[str, Any]:
         to_host(x[0, 0, 0])  # wait for the device, so that drawing is not timed
         for name, method in cell.methods.items():
             own = isinstance(method, Method)
-            given = x if own else b.xp.asarray(x[:count, ...], copy=True)  # it must not spoil the next one's data
+            given = (
+                x if own else b.xp.asarray(x[:count, ...], copy=True)
+            )  # it must not spoil the next one's data
             began = time.perf_counter()
             fit = locate(given, method=method, memory=b.memory) if own else method(given)
             if own and count < x.shape[0]:

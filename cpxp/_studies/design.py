@@ -65,9 +65,13 @@ class Design:
             put(name, number(name, getattr(self, name)))
         one_of("noise", self.noise, NOISES)
         tau = number("tau", self.tau)
-        put("tau", math.floor(tau * self.T + 1e-9) if 0 < tau < 1 else whole_number("tau", self.tau, -(2**62)))
+        put(
+            "tau", math.floor(tau * self.T + 1e-9) if 0 < tau < 1 else whole_number("tau", self.tau, -(2**62))
+        )
         if not 1 <= self.tau < self.T:
-            raise ValueError(f"tau is {self.tau} rows, but with T={self.T} it must lie between 1 and {self.T - 1}.")
+            raise ValueError(
+                f"tau is {self.tau} rows, but with T={self.T} it must lie between 1 and {self.T - 1}."
+            )
         if abs(self.rho) >= 1:
             raise ValueError(f"rho must lie strictly between -1 and 1, not {self.rho}.")
         if not 0 <= self.factor_share < 1:

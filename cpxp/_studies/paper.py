@@ -32,12 +32,19 @@ def _tables(noise: str, part: str, replications: int | None) -> list[Cell]:
 def preset(name: str, replications: int | None = None, parts: tuple[str, ...] = PARTS) -> list[Cell]:
     """The cells of a simulation, by default at the paper's numbers of replications."""
     if name in ("A", "B"):
-        return [cell for part in parts for cell in _tables("gaussian" if name == "A" else "laplace", part, replications)]
+        return [
+            cell
+            for part in parts
+            for cell in _tables("gaussian" if name == "A" else "laplace", part, replications)
+        ]
     if name == "C":
         designs = [Design(T=425, p=250, tau=0.4, scale=float(c)) for c in np.linspace(2, 0.25, 25)]
         return [Cell(design, {"plugin": PlugIn()}, replications or 500, _LAWS) for design in designs]
     before, after = (np.arange(100) // 5 == block for block in (0, 1))
-    designs = [Design(T=225, p=100, tau=share, mean_before=before * 1.0, mean_after=after * 1.0) for share in (0.5, 0.25)]
+    designs = [
+        Design(T=225, p=100, tau=share, mean_before=before * 1.0, mean_after=after * 1.0)
+        for share in (0.5, 0.25)
+    ]
     starts = {f"start {k}": PlugIn(start=k) for k in range(1, 225)}
     return [Cell(design, starts, replications or 1, ()) for design in designs]
 
@@ -62,14 +69,24 @@ def paired(study: Study) -> dict[str, Pairs]:
     """Our figure and the paper's in each cell of Simulations A and B, by quantity."""
     found: dict[str, list[tuple[Any, float]]] = {}
     for row in study.rows:
-        theirs, method, law = published()[row["noise"], row["T"], row["p"], row["tau"]], row["method"], row["law"]
+        theirs, method, law = (
+            published()[row["noise"], row["T"], row["p"], row["tau"]],
+            row["method"],
+            row["law"],
+        )
         pairs = {}
         if law is None:
-            pairs[f"RMSE, {'Algorithm 1' if method == 'plugin' else 'tuned Inspect'}"] = row["rmse"], theirs[method]
+            pairs[f"RMSE, {'Algorithm 1' if method == 'plugin' else 'tuned Inspect'}"] = (
+                row["rmse"],
+                theirs[method],
+            )
             if method == "plugin":
                 pairs["RMSE, Step 1"] = row["step1_rmse"], theirs["step1"]
         elif method == "plugin":
-            pairs = {f"{k}, {law.replace('_', ' ')}": (row[k], theirs[f"{law}_{k}"]) for k in ("coverage", "margin")}
+            pairs = {
+                f"{k}, {law.replace('_', ' ')}": (row[k], theirs[f"{law}_{k}"])
+                for k in ("coverage", "margin")
+            }
         elif law == "posterior":
             pairs["coverage, adaptive"] = row["coverage"], theirs["random_walk_coverage"]
         for name, pair in pairs.items():

@@ -60,12 +60,18 @@ class Study:
     def __repr__(self) -> str:
         if not self.rows:
             return "Study with no finished cells"
-        varying = [k for k in _DESIGN if k in ("T", "p", "tau") or len({str(row[k]) for row in self.rows}) > 1]
+        varying = [
+            k for k in _DESIGN if k in ("T", "p", "tau") or len({str(row[k]) for row in self.rows}) > 1
+        ]
         digits = {"bias": 2, "rmse": 2, "mae": 2, "coverage": 3, "margin": 2}
 
         def with_error(row: dict[str, Any], name: str) -> str:
             value, error = row[name], row[f"{name}_se"]
-            return "" if value is None else f"{value:.{digits[name]}f}" + ("" if error is None else f" ({error:.{digits[name]}f})")
+            return (
+                ""
+                if value is None
+                else f"{value:.{digits[name]}f}" + ("" if error is None else f" ({error:.{digits[name]}f})")
+            )
 
         def plain(value: Any) -> str:
             return f"{value:.4g}" if isinstance(value, float) else printable(value)
@@ -75,7 +81,9 @@ class Study:
             + [*(with_error(row, name) for name in digits), f"{row['seconds'] * 1e3:.3g}"]
             for row in self.rows
         ]
-        return aligned([["method", "law", *varying, "n", *(f"{name} (se)" for name in digits), "ms"], *body], 2)
+        return aligned(
+            [["method", "law", *varying, "n", *(f"{name} (se)" for name in digits), "ms"], *body], 2
+        )
 
 
 def assemble(settings: dict[str, Any], finished: list[dict[str, Any]]) -> Study:

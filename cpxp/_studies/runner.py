@@ -18,7 +18,9 @@ from .results import Study, assemble
 from .simulate import backend_for, require_room
 
 
-def run_cells(b: Backend, cells: list[Cell], settings: Settings, path: str | os.PathLike[str] | None) -> Study:
+def run_cells(
+    b: Backend, cells: list[Cell], settings: Settings, path: str | os.PathLike[str] | None
+) -> Study:
     for cell in cells:
         require_room(b, cell.design, 1)
     recipe = {
@@ -48,9 +50,14 @@ def _named(methods: Any) -> dict[str, Any]:
         named = {str(name): checked(method) for name, method in methods.items()}
     else:
         listed = [checked(m) for m in (methods if isinstance(methods, list | tuple) else [methods])]
-        named = {name_of(m) if isinstance(m, Method) else getattr(m, "__name__", type(m).__name__): m for m in listed}
+        named = {
+            name_of(m) if isinstance(m, Method) else getattr(m, "__name__", type(m).__name__): m
+            for m in listed
+        }
         if len(named) < len(listed):
-            raise ValueError('Two methods have the same name. Pass a dict, such as {"mine": ..., "other": ...}.')
+            raise ValueError(
+                'Two methods have the same name. Pass a dict, such as {"mine": ..., "other": ...}.'
+            )
     if not named:
         raise ValueError("methods is empty. Give at least one.")
     return named
@@ -104,9 +111,17 @@ def study(
     if not grid or not all(isinstance(design, Design) for design in grid):
         raise TypeError("designs must be one cpxp.Design or several.")
     named = _named(methods)
-    asked = None if laws is None else tuple(one_of("law", law, LAWS) for law in ([laws] if isinstance(laws, str) else laws))
-    if asked == ("posterior",) and any(isinstance(m, Method) and not isinstance(m, Adaptive) for m in named.values()):
-        raise ValueError('The posterior law belongs to the adaptive method. Add "random_walk" for the others.')
+    asked = (
+        None
+        if laws is None
+        else tuple(one_of("law", law, LAWS) for law in ([laws] if isinstance(laws, str) else laws))
+    )
+    if asked == ("posterior",) and any(
+        isinstance(m, Method) and not isinstance(m, Adaptive) for m in named.values()
+    ):
+        raise ValueError(
+            'The posterior law belongs to the adaptive method. Add "random_walk" for the others.'
+        )
     walks = asked is None or "random_walk" in asked
     request = check_request(level, "random_walk" if walks else "brownian", "gaussian", n_paths, ("gaussian",))
     settings = Settings(request.level, request.n_paths, seed_from(rng), flag("keep", keep))

@@ -45,25 +45,27 @@ def _one(b: Backend, design: Design, key: Any, means: Array) -> Array:
         return Parts(joined=values if serial else with_means(values, w))
 
     values = b.sweep(some_rows, rows, run, axis=0).joined
-    return with_means(noise.serially_dependent(b, design, values), Window.whole(design.T)) if serial else values
+    return (
+        with_means(noise.serially_dependent(b, design, values), Window.whole(design.T)) if serial else values
+    )
 
 
 class Draw(NamedTuple):
     design: Design
-    count: int
+    size: int
 
 
 def replications(b: Backend, draw: Draw, key: Any, first: Any) -> Array:
-    """(count, T, p). Each replication has its own stream, so it is the same in a batch of any size."""
+    """(size, T, p). Each replication has its own stream, so it is the same in a batch of any size."""
     means = b.array(draw.design.means())
 
-    if draw.count == 1:  # no copy, since one data set may fill most of the memory
+    if draw.size == 1:  # no copy, since one data set may fill most of the memory
         return _one(b, draw.design, b.fold_in(key, first), means)[None, ...]
 
     def one(w: Window) -> Parts:
         return Parts(joined=_one(b, draw.design, b.fold_in(key, first + w.start), means)[None, ...])
 
-    return b.sweep(one, draw.count, 1, axis=0).joined
+    return b.sweep(one, draw.size, 1, axis=0).joined
 
 
 def backend_for(backend: str | None, dtype: Any, memory: int | None = None, like: Any = None) -> Backend:
@@ -80,7 +82,9 @@ def require_room(b: Backend, design: Design, count: int) -> None:
     copies = 1 if noise.rows_needed(design) == design.T else 4
     needed = (count - 1 + copies) * design.T * design.p * b.itemsize
     if needed > 2**26 and needed > (free := b.free_memory()):
-        raise MemoryError(f"This simulation needs {size_text(needed)}, and {size_text(free)} is free. Draw less.")
+        raise MemoryError(
+            f"This simulation needs {size_text(needed)}, and {size_text(free)} is free. Draw less."
+        )
 
 
 def simulate(

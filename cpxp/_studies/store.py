@@ -28,7 +28,9 @@ def read(path: Path) -> tuple[dict[str, Any], list[dict[str, Any]], int]:
             except (ValueError, KeyError, TypeError):
                 if not line.endswith(b"\n"):
                     break  # cut short by an interruption, so that cell runs again
-                raise ValueError(f"Line {number} of {path} is damaged. Delete that line to run its cell again.") from None
+                raise ValueError(
+                    f"Line {number} of {path} is damaged. Delete that line to run its cell again."
+                ) from None
             size += len(line)
     return header["settings"], cells, size
 

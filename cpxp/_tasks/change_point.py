@@ -78,10 +78,18 @@ class ChangePoint(Result):
 
     def _evidence(self) -> margins.Evidence:
         noise = (self.noise_variance, self._long_run)
-        return margins.Evidence(self.tau, self.jump_size, *noise, self.projection, self._row_weight, self.loss, self.status)
+        return margins.Evidence(
+            self.tau, self.jump_size, *noise, self.projection, self._row_weight, self.loss, self.status
+        )
 
     def confidence_interval(
-        self, level: float = 0.95, *, law: str | None = None, noise: Any = "gaussian", n_paths: int = 3000, rng: Any = 0
+        self,
+        level: float = 0.95,
+        *,
+        law: str | None = None,
+        noise: Any = "gaussian",
+        n_paths: int = 3000,
+        rng: Any = 0,
     ) -> tuple[Array, Array]:
         """Integers `low, high` within [1, T-1], both included. With no signal, the whole range.
 
@@ -100,7 +108,13 @@ class ChangePoint(Result):
         return margins.margin_and_interval(self._evidence(), self.method, level, law, noise, n_paths, rng)[1:]
 
     def margin_of_error(
-        self, level: float = 0.95, *, law: str | None = None, noise: Any = "gaussian", n_paths: int = 3000, rng: Any = 0
+        self,
+        level: float = 0.95,
+        *,
+        law: str | None = None,
+        noise: Any = "gaussian",
+        n_paths: int = 3000,
+        rng: Any = 0,
     ) -> Array:
         """Half the width of the interval, unrounded and unclipped, as in the paper's tables.
 
@@ -133,7 +147,9 @@ class ChangePoint(Result):
             return f"{head}, not yet computed"
         tau, status = to_host(self.tau), to_host(self.status)
         if tau.ndim:
-            return f"{head}, batch {tau.shape}: tau from {tau.min()} to {tau.max()}, {(status == 0).sum():,} ok"
+            return (
+                f"{head}, batch {tau.shape}: tau from {tau.min()} to {tau.max()}, {(status == 0).sum():,} ok"
+            )
         if status != Status.OK:
             return f"{head}: {'no signal' if status == Status.NO_SIGNAL else 'invalid input'}"
         low, high = (int(end) for end in self.confidence_interval())
@@ -142,7 +158,8 @@ class ChangePoint(Result):
         names = ", ".join(printable(self._labels.column(j)) for j in moved[:5]) + ", ..." * (len(moved) > 5)
         lines = [
             f"tau           {tau}" + (f" (first changed row: {printable(dated[tau])})" if dated else ""),
-            f"95% interval  [{low}, {high}]" + (f" ({printable(dated[low])} to {printable(dated[high])})" if dated else ""),
+            f"95% interval  [{low}, {high}]"
+            + (f" ({printable(dated[low])} to {printable(dated[high])})" if dated else ""),
             f"jump size     {float(self.jump_size):.3g}, noise variance {float(self.noise_variance):.3g}",
             f"changed       {len(moved):,} column{'s' * (len(moved) != 1)}" + (f": {names}" if names else ""),
         ]

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -42,15 +42,23 @@ def as_array(x: Any, name: str = "x") -> Any:
         raise TypeError(f"{name} must be an array, not text. To analyse a file, run `cpxp locate FILE`.")
     if not (hasattr(x, "shape") and hasattr(x, "__getitem__")):
         try:
-            x = np.ma.array(x) if isinstance(x, list | tuple) and any(map(np.ma.isMaskedArray, x[:64])) else np.asarray(x)
+            x = (
+                np.ma.array(x)
+                if isinstance(x, list | tuple) and any(map(np.ma.isMaskedArray, x[:64]))
+                else np.asarray(x)
+            )
         except ValueError:
-            raise ValueError(f"{name} has rows of different lengths. Give every row the same columns.") from None
+            raise ValueError(
+                f"{name} has rows of different lengths. Give every row the same columns."
+            ) from None
     dtype = getattr(x, "dtype", None)
     if "complex" in str(dtype) or getattr(dtype, "kind", "") == "c":
         raise TypeError(f"{name} is complex. Pass its real and imaginary parts as separate columns.")
     if isinstance(x, np.ndarray) and x.dtype == object:
         for index, cell in np.ndenumerate(x):
-            if cell is not None and (isinstance(cell, str | bytes | complex) or not hasattr(cell, "__float__")):
+            if cell is not None and (
+                isinstance(cell, str | bytes | complex) or not hasattr(cell, "__float__")
+            ):
                 raise TypeError(f"{name} must hold numbers, but its entry at {index} is {cell!r}.")
         return x.astype(np.float64)
     if isinstance(dtype, np.dtype) and dtype.kind not in "fiub" and "float" not in dtype.name:
@@ -59,7 +67,9 @@ def as_array(x: Any, name: str = "x") -> Any:
     return x
 
 
-def accept(x: Any, *, time_axis: int | None, nan_policy: str, backend: str | None, memory: Any, least_rows: int) -> Data:
+def accept(
+    x: Any, *, time_axis: int | None, nan_policy: str, backend: str | None, memory: Any, least_rows: int
+) -> Data:
     omit = one_of("nan_policy", nan_policy, ("raise", "omit")) == "omit"
     x = as_array(x)
     shape = tuple(x.shape)
@@ -86,7 +96,9 @@ def _place(b: Backend, x: Any) -> Any:
     if b.holds(x):
         return x
     if is_traced(x):
-        raise ValueError(f'x is being traced by JAX, so it cannot move to the {b.name} backend. Drop backend=.')
+        raise ValueError(
+            f"x is being traced by JAX, so it cannot move to the {b.name} backend. Drop backend=."
+        )
     if is_native(x) and not isinstance(x, np.ndarray):
         x = to_host(x)
         if b.holds(x):
@@ -157,18 +169,17 @@ def compute(
     try:
         return data.b.run(_over_batch, job, data.array, shared, *per_member)
     except InvalidData:
-        pass
-    explain_invalid(data)
+        raise why_invalid(data) from None
 
 
 def require_valid(data: Data, invalid: Array) -> None:
     """Raise if a member is known to be invalid. Traced values cannot be known."""
     if not is_traced(invalid) and bool(data.b.xp.any(invalid)):
-        explain_invalid(data)
+        raise why_invalid(data)
 
 
-def explain_invalid(data: Data) -> NoReturn:
-    """Find the first unusable cell, on the host, and raise an error that says where it is."""
+def why_invalid(data: Data) -> ValueError:
+    """An error that says where the first unusable cell is, found on the host."""
     x = data.original
     x = to_host(x) if is_native(x) and not isinstance(x, np.ndarray) else x
     source = Source(choose(None), HostArray(x, np.float64), data.time_axis)
@@ -183,9 +194,11 @@ def explain_invalid(data: Data) -> NoReturn:
         if bad.any():
             *member, row, column = (int(i) for i in np.unravel_index(bad.argmax(), bad.shape))
             value = block[(*member, row, column)]
-            raise BadCell(value, np.ma.is_masked(x), tuple(member), row + spans[0].start, column + spans[1].start)
+            return BadCell(
+                value, np.ma.is_masked(x), tuple(member), row + spans[0].start, column + spans[1].start
+            )
     precision = "float32. Rescale them or use float64" if data.b.itemsize == 4 else "float64. Rescale them"
-    raise ValueError(f"x has values too large or too small to square in {precision}.")
+    return ValueError(f"x has values too large or too small to square in {precision}.")
 
 
 class BadCell(ValueError):
@@ -198,6 +211,8 @@ class BadCell(ValueError):
         value, masked, member, row, column = self.args
         place = f"row {row}, column {column}" + (f" of data set {member}" if member else "")
         if math.isinf(value):
-            return f'x has an infinite value at {place}. Correct it, or make it NaN and pass nan_policy="omit".'
+            return (
+                f'x has an infinite value at {place}. Correct it, or make it NaN and pass nan_policy="omit".'
+            )
         what = "a masked or NaN entry" if masked else "NaN"
         return f'x has {what} at {place}. Pass nan_policy="omit" to use the observed values only.'

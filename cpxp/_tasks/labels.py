@@ -41,7 +41,8 @@ def printable(label: Any) -> str:
     """`label_text` with the characters that could steer a terminal spelt out."""
     unsafe = ("Cc", "Cf", "Cs", "Zl", "Zp")
     return "".join(
-        c.encode("unicode_escape").decode() if unicodedata.category(c) in unsafe else c for c in label_text(label)
+        c.encode("unicode_escape").decode() if unicodedata.category(c) in unsafe else c
+        for c in label_text(label)
     )
 
 
@@ -98,7 +99,9 @@ class ChangedColumns(Sequence[ChangedColumn]):
 def table_text(table: ChangedColumns, most: int) -> str:
     if not table:
         return "(no single column stands out)"
-    body = [(printable(r.column), f"{r.before:.6g}", f"{r.after:.6g}", f"{r.shift:+.4g}") for r in table[:most]]
+    body = [
+        (printable(r.column), f"{r.before:.6g}", f"{r.after:.6g}", f"{r.shift:+.4g}") for r in table[:most]
+    ]
     rest = f"\n... and {len(table) - most:,} more" if len(table) > most else ""
     return aligned([ChangedColumn._fields, *body]) + rest
 

@@ -48,9 +48,13 @@ def _given_splits(data: Data, name: str, splits: Any) -> Array:
     if splits.dtype.kind not in "iu":
         raise TypeError(f"{name} must give whole numbers of rows, not values of type {splits.dtype}.")
     if not is_traced(splits) and (outside := splits[(splits < 1) | (splits >= rows)]).size:
-        raise ValueError(f"{name} is {outside[0]}, but with {rows} rows it must lie between 1 and {rows - 1}.")
+        raise ValueError(
+            f"{name} is {outside[0]}, but with {rows} rows it must lie between 1 and {rows - 1}."
+        )
     if splits.shape not in ((), tuple(batch)):
-        raise ValueError(f"{name} has shape {splits.shape}. Give one split, or one per data set: {tuple(batch)}.")
+        raise ValueError(
+            f"{name} has shape {splits.shape}. Give one split, or one per data set: {tuple(batch)}."
+        )
     return b.xp.broadcast_to(b.as_index(b.array(splits, b.xp.int32)), tuple(batch))
 
 
@@ -61,7 +65,9 @@ def _split_off_numbers(data: Data, method: Method) -> tuple[Method, tuple[Array,
     if isinstance(method.init, PlugIn):
         first, given = _split_off_numbers(data, method.init)
         if given:
-            method = replace(method, init=lambda _: compute(data, estimate, first, footprint(data, first), (), given))
+            method = replace(
+                method, init=lambda _: compute(data, estimate, first, footprint(data, first), (), given)
+            )
     if not isinstance(method.start, str):
         return replace(method, start="middle"), (_given_splits(data, "start", method.start),)
     if method.init is None or isinstance(method.init, Method):
@@ -93,9 +99,13 @@ def locate(
 ) -> ChangePoint:
     method = as_method(method)
     if nan_policy == "omit" and _uses(method, Inspect):
-        raise ValueError('Inspect takes no missing values. With nan_policy="omit", use "adaptive" or "plugin".')
+        raise ValueError(
+            'Inspect takes no missing values. With nan_policy="omit", use "adaptive" or "plugin".'
+        )
     least = 4 if _uses(method, Adaptive) or _uses(method, Inspect) else 2
-    data = accept(x, time_axis=time_axis, nan_policy=nan_policy, backend=backend, memory=memory, least_rows=least)
+    data = accept(
+        x, time_axis=time_axis, nan_policy=nan_policy, backend=backend, memory=memory, least_rows=least
+    )
     method, given = _split_off_numbers(data, method)
     fit: Estimate = compute(data, estimate, method, footprint(data, method), per_member=given)
     require_valid(data, fit.status == INVALID)

@@ -85,13 +85,21 @@ def _both(b: Backend, request: Request, fit: Evidence, key: Any) -> tuple[Array,
     return margin, xp.where(usable, low, 1), xp.where(usable, high, fit.loss.shape[-1])
 
 
-def margin_and_interval(fit: Evidence, method: str, level: Any, law: str | None, noise: Any, n_paths: Any, rng: Any) -> tuple[Array, Array, Array]:
+def margin_and_interval(
+    fit: Evidence, method: str, level: Any, law: str | None, noise: Any, n_paths: Any, rng: Any
+) -> tuple[Array, Array, Array]:
     """The margin of error, and the low and high ends of the interval."""
     default = "posterior" if method == "adaptive" else "random_walk"
-    request = check_request(level, default if law is None else law, noise, n_paths, ("gaussian", "laplace", "residuals"))
+    request = check_request(
+        level, default if law is None else law, noise, n_paths, ("gaussian", "laplace", "residuals")
+    )
     if request.law == "posterior" and method != "adaptive":
-        raise ValueError(f'law="posterior" belongs to the adaptive method. With {method}, use "random_walk" or "brownian".')
+        raise ValueError(
+            f'law="posterior" belongs to the adaptive method. With {method}, use "random_walk" or "brownian".'
+        )
     if request.law != "random_walk" and request.noise != "gaussian":
-        raise ValueError(f'noise= sets the steps of the random walk, so it needs law="random_walk", not {request.law!r}.')
+        raise ValueError(
+            f'noise= sets the steps of the random walk, so it needs law="random_walk", not {request.law!r}.'
+        )
     b = choose(fit.loss)
     return b.run(_both, request, fit, b.key(rng))

@@ -96,12 +96,19 @@ class PlugIn:
             object.__setattr__(self, name, value)
 
         named = isinstance(self.start, str)
-        put("start", one_of("start", self.start, ("middle", "grid")) if named else _splits("start", self.start))
+        put(
+            "start",
+            one_of("start", self.start, ("middle", "grid")) if named else _splits("start", self.start),
+        )
         if self.init is not None and not (named and self.start == "middle"):
-            raise ValueError("init replaces Step 1, so it leaves nothing for start to do. Give only one of them.")
+            raise ValueError(
+                "init replaces Step 1, so it leaves nothing for start to do. Give only one of them."
+            )
         if isinstance(self.init, str):
             if self.init in ("middle", "grid"):
-                raise ValueError(f"{self.init!r} is a start for Step 1, not an estimate. Pass start={self.init!r}.")
+                raise ValueError(
+                    f"{self.init!r} is a start for Step 1, not an estimate. Pass start={self.init!r}."
+                )
             put("init", _NAMED[one_of("init", self.init, _NAMED)]())
         elif not (self.init is None or callable(self.init) or isinstance(self.init, Method)):
             put("init", _splits("init", self.init))

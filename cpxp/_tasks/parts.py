@@ -14,7 +14,9 @@ from .margins import Request, check_request, sampler_for
 def _numbers(**named: Any) -> tuple[Any, ...]:
     """The backend of the first argument that is not on the host, then all the arguments on it."""
     arrays = [as_array(a, name) for name, a in named.items()]
-    b = choose(next((a for a in arrays if is_native(a) and not isinstance(a, np.ndarray | np.generic)), arrays[0]))
+    b = choose(
+        next((a for a in arrays if is_native(a) and not isinstance(a, np.ndarray | np.generic)), arrays[0])
+    )
     return b, *(b.cast(a) if b.holds(a) else b.array(np.asarray(a)) for a in arrays)
 
 
@@ -57,8 +59,13 @@ def loss_scan(
     means = []
     for name, mean in (("mean_before", mean_before), ("mean_after", mean_after)):
         mean = as_array(mean, name)
-        mean = b.cast(mean) if b.holds(mean) else b.array(to_host(mean) if is_native(mean) else np.asarray(mean))
-        if any(n not in (1, m) for n, m in zip(mean.shape[::-1], [columns, *batch[::-1]], strict=False)) or mean.ndim > len(batch) + 1:
+        mean = (
+            b.cast(mean) if b.holds(mean) else b.array(to_host(mean) if is_native(mean) else np.asarray(mean))
+        )
+        if (
+            any(n not in (1, m) for n, m in zip(mean.shape[::-1], [columns, *batch[::-1]], strict=False))
+            or mean.ndim > len(batch) + 1
+        ):
             raise ValueError(f"{name} has shape {tuple(mean.shape)}, but the data needs {(*batch, columns)}.")
         _require(b.xp.isfinite(mean), f"{name} has a value that is not finite.")
         means.append(b.xp.broadcast_to(mean, (*batch, columns)))
@@ -119,7 +126,8 @@ def _walk(b: Backend, request: Request, key: Any, delta: Array, margin: Array = 
     simulation = sampler_for(b, request.noise), key, request.n_paths
     if margin is None:
         return random_walk.margin(b, delta, request.level, *simulation)
-    return random_walk.coverage(b, *b.xp.broadcast_arrays(delta, margin), *simulation)
+    delta, margin = b.xp.broadcast_arrays(delta, margin)
+    return random_walk.coverage(b, delta, margin, *simulation)
 
 
 def random_walk_margin(

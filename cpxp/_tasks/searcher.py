@@ -13,7 +13,7 @@ from .._math.factors import Factors, no_factors, remove_factors
 from .._math.multiscale import Noise
 from .._math.outliers import Repair, no_repair, repair, survey
 from .._panel import Panel, Source
-from .inputs import Data, explain_invalid, require_valid
+from .inputs import Data, require_valid, why_invalid
 from .methods import Adaptive
 
 
@@ -46,11 +46,15 @@ def _layers(b: Backend, s: _Setting, array: Any, cleaned: _Cleaned) -> list[Pane
     return [cleaned.factors.removed_from(panel), scores, panel]
 
 
-def _sudden_noise(b: Backend, s: _Setting, array: Any, cleaned: _Cleaned, *triples: Array) -> tuple[Noise, ...]:
+def _sudden_noise(
+    b: Backend, s: _Setting, array: Any, cleaned: _Cleaned, *triples: Array
+) -> tuple[Noise, ...]:
     return tuple(multiscale.sudden_noise(layer, *triples) for layer in _layers(b, s, array, cleaned))
 
 
-def _noise(b: Backend, s: _Setting, array: Any, cleaned: _Cleaned, edges: Array, wide: Array, clean: Array) -> tuple[Noise, ...]:
+def _noise(
+    b: Backend, s: _Setting, array: Any, cleaned: _Cleaned, edges: Array, wide: Array, clean: Array
+) -> tuple[Noise, ...]:
     layers = _layers(b, s, array, cleaned)
     return tuple(multiscale.noise_between(layer, edges, wide, clean, s.method.serial) for layer in layers)
 
@@ -65,16 +69,22 @@ def _strengths(b: Backend, s: _Setting, array: Any, cleaned: _Cleaned, noises: A
 
 
 def _means(b: Backend, s: _Setting, array: Any, centre: Array, edges: Array) -> Array:
-    pieces = multiscale.segment_means(Panel(Source(b, array, s.time_axis), s.omit).cleaned(centre=centre), edges)
+    pieces = multiscale.segment_means(
+        Panel(Source(b, array, s.time_axis), s.omit).cleaned(centre=centre), edges
+    )
     return b.xp.where(pieces.counts > 0, pieces.mean(b) + centre, float("nan"))
 
 
-def _refit(b: Backend, static: tuple[_Setting, int], array: Any, offset: Any, span: Any, tau: Array) -> Estimate:
+def _refit(
+    b: Backend, static: tuple[_Setting, int], array: Any, offset: Any, span: Any, tau: Array
+) -> Estimate:
     s, size = static
     source = Source(b, array, s.time_axis)
     source = replace(source, rows=b.window(offset, size, source.shape[0]), span=span)
     panel = Panel(source, s.omit or span is not None)
-    return adaptive(panel, serial=s.method.serial, factors=s.method.factors, outliers=s.method.outliers, start=tau)
+    return adaptive(
+        panel, serial=s.method.serial, factors=s.method.factors, outliers=s.method.outliers, start=tau
+    )
 
 
 class Refit(NamedTuple):
@@ -96,9 +106,7 @@ class Searcher:
         try:
             cleaned, valid = data.b.run(_clean, setting, data.array)
         except InvalidData:
-            valid = None
-        if valid is None:
-            explain_invalid(data)
+            raise why_invalid(data) from None
         require_valid(data, ~valid)
         needed = replace(method, factors=bool(cleaned.factors.found), outliers=bool(cleaned.repair.needed))
         return cls(data, setting._replace(method=needed), cleaned)

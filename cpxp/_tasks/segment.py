@@ -70,9 +70,13 @@ class _Search:
             if at < len(self.taus) and self.taus[at] < stop:
                 continue
             low = max(start + 1, (self.taus[at - 1] if at else 0) + self.min_size)
-            high = min(stop - 1, (self.taus[at] if at < len(self.taus) else self.searcher.rows) - self.min_size)
+            high = min(
+                stop - 1, (self.taus[at] if at < len(self.taus) else self.searcher.rows) - self.min_size
+            )
             # The interval may hold several changes, and their median need not be one of them.
-            self.taus.insert(at, self.searcher.place(self.searcher.refit(start, split, stop), low, high, by_mode=True))
+            self.taus.insert(
+                at, self.searcher.place(self.searcher.refit(start, split, stop), low, high, by_mode=True)
+            )
 
     def prune(self, threshold: float, fewest: int, most: int) -> tuple[Any, np.ndarray]:
         """Drop changes until all pass between their neighbours. Returns the noise and their strengths."""
@@ -97,7 +101,9 @@ class _Search:
         for i in range(len(self.taus)):
             start, tau, stop = self.neighbours()[i].tolist()
             fits.append(self.searcher.refit(start, tau, stop))
-            self.taus[i] = self.searcher.place(fits[-1], start + self.min_size, stop - self.min_size, by_mode=False)
+            self.taus[i] = self.searcher.place(
+                fits[-1], start + self.min_size, stop - self.min_size, by_mode=False
+            )
         return fits
 
 
@@ -115,7 +121,9 @@ def _search(search: _Search, level: float, fewest: int, most: int) -> tuple[list
         seen.add(tuple(search.taus))
         ranked, strength = search.scan(noises, triples)
         # With none that passes, a near miss is tried: it may pass once the noise is estimated without it.
-        chosen = np.count_nonzero(strength > threshold) or np.count_nonzero(strength[:1] > threshold / (2 if search.taus else 4))
+        chosen = np.count_nonzero(strength > threshold) or np.count_nonzero(
+            strength[:1] > threshold / (2 if search.taus else 4)
+        )
         if not chosen:
             break
         search.add(ranked[:chosen])
@@ -125,7 +133,10 @@ def _search(search: _Search, level: float, fewest: int, most: int) -> tuple[list
         candidates = np.concatenate([triples, whole[np.diff(edges) >= 2 * search.min_size]])
         ranked, _ = search.scan(searcher.noise(search.taus), candidates)
         if not len(ranked):
-            raise ValueError(f"There is no room for {fewest} changes that are min_size={search.min_size} rows apart. Lower one of them.")
+            raise ValueError(
+                f"There is no room for {fewest} changes that are min_size={search.min_size} rows apart. "
+                "Lower one of them."
+            )
         search.add(ranked[:1])
     if len(search.taus) != len(found) or len(search.taus) > most:
         _, found = search.prune(threshold, fewest, most)
@@ -133,7 +144,14 @@ def _search(search: _Search, level: float, fewest: int, most: int) -> tuple[list
 
 
 def segment(
-    x: Any, *, level: float, min_size: int, max_changes: int | None, n_changes: int | None, method: Any, **reading: Any
+    x: Any,
+    *,
+    level: float,
+    min_size: int,
+    max_changes: int | None,
+    n_changes: int | None,
+    method: Any,
+    **reading: Any,
 ) -> Segmentation:
     if is_traced(x):
         raise TypeError(
@@ -151,10 +169,14 @@ def segment(
     most = n_changes if max_changes is None else whole_number("max_changes", max_changes, 0)
     data = accept(x, least_rows=4, **reading)
     if len(data.shape) > 2:
-        raise ValueError(f"segment takes one data set, shaped (T, p), not {data.shape}. Call it on each in turn.")
+        raise ValueError(
+            f"segment takes one data set, shaped (T, p), not {data.shape}. Call it on each in turn."
+        )
     b, (rows, columns) = data.b, data.shape
     if rows < (needed := max(fewest + 1, 2) * min_size):
-        raise ValueError(f"x has {rows} rows, but segments of min_size={min_size} need {needed}. Lower min_size.")
+        raise ValueError(
+            f"x has {rows} rows, but segments of min_size={min_size} need {needed}. Lower min_size."
+        )
 
     search = _Search(Searcher.of(data, method), min_size)
     fits, strength = _search(search, level, fewest, rows if most is None else most)

@@ -39,7 +39,9 @@ class Segmentation(Result):
     _rows: int = field(metadata=STATIC)
     _labels: Labels = field(default=Labels(), metadata=STATIC)
 
-    def confidence_interval(self, level: float = 0.95, *, simultaneous: bool = False, **options: Any) -> tuple[Array, Array]:
+    def confidence_interval(
+        self, level: float = 0.95, *, simultaneous: bool = False, **options: Any
+    ) -> tuple[Array, Array]:
         """Arrays `low, high` with one entry per change, given that the number of changes is right.
 
         With `simultaneous`, each has the level ``level ** (1 / N)``, so that all hold together with
@@ -49,7 +51,9 @@ class Segmentation(Result):
         if flag("simultaneous", simultaneous) and self._fits:
             level **= 1 / len(self._fits)
         taus = to_host(self.taus)
-        ends = np.array([[int(end) for end in fit.confidence_interval(level, **options)] for fit in self._fits])
+        ends = np.array(
+            [[int(end) for end in fit.confidence_interval(level, **options)] for fit in self._fits]
+        )
         low, high = np.reshape(ends, (-1, 2)).T + np.array(self._offsets, dtype=int)
         edges = np.array([0, *taus, self._rows])
         low, high = np.clip(low, edges[:-2] + 1, taus), np.clip(high, taus, edges[2:] - 1)
@@ -72,7 +76,13 @@ class Segmentation(Result):
         if whole_number("change", change, -count) >= count:
             raise IndexError(f"There is no change with index {change}: there are {count}.")
         i = change % count
-        rows = (self.support[i, :], self._fits[i]._strength, self.means[i, :], self.means[i + 1, :], self.shift[i, :])
+        rows = (
+            self.support[i, :],
+            self._fits[i]._strength,
+            self.means[i, :],
+            self.means[i + 1, :],
+            self.shift[i, :],
+        )
         return changed_columns(self._labels, *map(to_host, rows))
 
     def __repr__(self) -> str:
@@ -81,8 +91,19 @@ class Segmentation(Result):
         if not count or not hasattr(self.taus, "device"):
             return head
         low, high = map(to_host, self.confidence_interval())
-        columns = zip(self.labels, to_host(self.taus), low, high, to_host(self.strength), to_host(self.support), strict=True)
-        rows = [(printable(name), str(tau), f"[{a}, {z}]", f"{s:.1f}", f"{moved.sum():,}") for name, tau, a, z, s, moved in columns]
+        columns = zip(
+            self.labels,
+            to_host(self.taus),
+            low,
+            high,
+            to_host(self.strength),
+            to_host(self.support),
+            strict=True,
+        )
+        rows = [
+            (printable(name), str(tau), f"[{a}, {z}]", f"{s:.1f}", f"{moved.sum():,}")
+            for name, tau, a, z, s, moved in columns
+        ]
         table = [("first changed row", "tau", "95% interval", "strength", "columns"), *rows[:20]]
         text = aligned(table) if self._labels.rows else aligned([row[1:] for row in table], 0)
         return f"{head}\n{text}" + (f"\n... and {count - 20:,} more" if count > 20 else "")

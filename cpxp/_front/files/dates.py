@@ -10,7 +10,17 @@ Parser = Callable[[str], Any]
 
 _NUMERIC = re.compile(r"(\d{1,4})[-/.] ?(\d{1,2})[-/.] ?(\d{1,4})(?:[ T,]+(.+))?")
 _CLOCK = re.compile(r"(\d+):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?([ap]m)?", re.IGNORECASE)
-_WORDED = ("%d %b %Y", "%b %d %Y", "%Y %b %d", "%b %Y", "%Y %b", "%d %b %y", "%b %y", "%a %d %b %Y", "%a %b %d %Y")
+_WORDED = (
+    "%d %b %Y",
+    "%b %d %Y",
+    "%Y %b %d",
+    "%b %Y",
+    "%Y %b",
+    "%d %b %y",
+    "%b %y",
+    "%a %d %b %Y",
+    "%a %b %d %Y",
+)
 _PERIODS = (
     (re.compile(r"(?P<year>\d{4})(?:[-/]|[- ]?M)(?P<part>\d\d?)"), 1),
     (re.compile(r"(?P<part>\d\d?)[-/](?P<year>\d{4})"), 1),
@@ -29,7 +39,9 @@ def _clock(cell: str) -> dt.timedelta:
     if (match := _CLOCK.fullmatch(cell)) is None:
         raise ValueError(cell)
     hours = int(match[1]) % 12 + 12 * (match[4].lower() == "pm") if match[4] else int(match[1])
-    return dt.timedelta(hours=hours, minutes=int(match[2]), seconds=float((match[3] or "0").replace(",", ".")))
+    return dt.timedelta(
+        hours=hours, minutes=int(match[2]), seconds=float((match[3] or "0").replace(",", "."))
+    )
 
 
 def _numeric(order: str) -> Parser:
@@ -55,7 +67,9 @@ def _period(cell: str) -> dt.datetime:
 def _worded(spelling: str) -> Parser:
     def parse(cell: str) -> dt.datetime:
         clock = _CLOCK.search(cell)
-        words = re.findall(r"\d+|[a-z]{3}(?=[a-z]*)", re.sub(r"(?<=[a-z]{3})[a-z]+", "", _CLOCK.sub("", cell).lower()))
+        words = re.findall(
+            r"\d+|[a-z]{3}(?=[a-z]*)", re.sub(r"(?<=[a-z]{3})[a-z]+", "", _CLOCK.sub("", cell).lower())
+        )
         return dt.datetime.strptime(" ".join(words), spelling) + _clock(clock[0] if clock else "0:00")
 
     return parse
@@ -106,7 +120,9 @@ def parse_dates(cells: list[str], order: str | None, name: str) -> list[Any]:
     if not whole:
         return max(attempts, key=len, default=[])
     if len({getattr(date, "tzinfo", None) is None for date in whole[0]}) > 1:
-        raise ValueError(f"Column {name} has dates both with and without a time zone. Write them all one way.")
+        raise ValueError(
+            f"Column {name} has dates both with and without a time zone. Write them all one way."
+        )
     if len(whole) == 1 or whole[0] == whole[1] or not _NUMERIC.fullmatch(cells[0]):
         return whole[0]
     even, uneven = sorted(whole[:2], key=_unevenness)

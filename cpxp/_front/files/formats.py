@@ -35,14 +35,18 @@ def _damage(kind: str) -> Iterator[None]:
     except MemoryError:
         raise
     except Exception as error:
-        raise ValueError(f"The file is not a sound {kind} file ({error}). Save or download it again.") from None
+        raise ValueError(
+            f"The file is not a sound {kind} file ({error}). Save or download it again."
+        ) from None
 
 
 def _library(name: str, kind: str) -> Any:
     try:
         return importlib.import_module(name)
     except ImportError:
-        raise ImportError(f'Reading {kind} needs an extra. Run pip install ".[files]" in the cpxp folder.') from None
+        raise ImportError(
+            f'Reading {kind} needs an extra. Run pip install ".[files]" in the cpxp folder.'
+        ) from None
 
 
 def _within_limit(raw: bytes) -> bytes:
@@ -61,13 +65,17 @@ def _one_of(names: list[str], wanted: str | None, flag: str) -> str:
 
 def _from_array(array: np.ndarray, how: Reading, note: str) -> Loaded:
     if array.ndim not in (1, 2) or array.dtype.kind not in "fiub":
-        raise ValueError(f"The array has shape {array.shape} and type {array.dtype}. Save real numbers shaped (T, p).")
+        raise ValueError(
+            f"The array has shape {array.shape} and type {array.dtype}. Save real numbers shaped (T, p)."
+        )
     array = array[:, None] if array.ndim == 1 else array.T if how.transpose else array
     if not (how.columns or how.exclude):
         return Loaded(array, Labels(), [note])
     names = [str(j) for j in range(array.shape[1])]
     excluded = set(choose_columns(names, how.exclude, "--exclude"))
-    kept = [j for j in choose_columns(names, how.columns, "--columns") or range(len(names)) if j not in excluded]
+    kept = [
+        j for j in choose_columns(names, how.columns, "--columns") or range(len(names)) if j not in excluded
+    ]
     return Loaded(array[:, kept], Labels(None, tuple(kept)), [note])
 
 
@@ -87,7 +95,9 @@ def _npz(file: IO[bytes], how: Reading) -> Loaded:
 
 
 def _cell(value: Any, decimal: str | None) -> str:
-    if isinstance(value, float):  # with an exponent, so that its point is never taken for a thousands separator
+    if isinstance(
+        value, float
+    ):  # with an exponent, so that its point is never taken for a thousands separator
         return str(int(value)) if value.is_integer() else f"{value:.17e}".replace(".", decimal or ".")
     return "" if value is None else str(value).strip()
 
@@ -120,7 +130,9 @@ def _parquet(file: IO[bytes], how: Reading) -> Loaded:
     if not table.num_rows:
         raise ValueError("The file has no rows of data.")
     stored_index = (table.schema.pandas_metadata or {}).get("index_columns", [])
-    pairs = sorted(zip(table.column_names, table.columns, strict=True), key=lambda pair: pair[0] not in stored_index)
+    pairs = sorted(
+        zip(table.column_names, table.columns, strict=True), key=lambda pair: pair[0] not in stored_index
+    )
     if how.transpose:
         rows = zip(*([name, *cells.to_pylist()] for name, cells in pairs), strict=True)
         lines = [Line(n, [_cell(value, how.decimal) for value in row]) for n, row in enumerate(rows, 1)]
@@ -128,7 +140,9 @@ def _parquet(file: IO[bytes], how: Reading) -> Loaded:
     columns = []
     for i, (name, cells) in enumerate(pairs):
         column, kind = Column(name, i, True), cells.type
-        if (arrow.types.is_floating(kind) or arrow.types.is_integer(kind) or arrow.types.is_decimal(kind)) and not how.missing:
+        if (
+            arrow.types.is_floating(kind) or arrow.types.is_integer(kind) or arrow.types.is_decimal(kind)
+        ) and not how.missing:
             column.values = cells.cast(arrow.float64(), safe=False).to_numpy()
         else:
             column.cells = [_cell(value, how.decimal) for value in cells.to_pylist()]
@@ -164,7 +178,9 @@ def _dispatch(file: IO[bytes], path: Path | None, how: Reading) -> Loaded:
     if head.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError("The file is an old or encrypted Excel workbook. Save it as plain xlsx or CSV.")
     if head.startswith(b"\x89HDF"):
-        raise ValueError("The file is HDF5. Open it with h5py, and pass the data set to cpxp.locate in Python.")
+        raise ValueError(
+            "The file is HDF5. Open it with h5py, and pass the data set to cpxp.locate in Python."
+        )
     if size > TEXT_LIMIT:
         raise ValueError(_TOO_LARGE)
     lines, delimiter, note = text.split(file.read(), how)

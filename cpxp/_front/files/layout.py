@@ -35,7 +35,9 @@ def _is_numeric_header(first: Line, body: list[Line]) -> bool | None:
     below = [line.cells[0] for line in body[:20]]
     if not below or not rest:
         return False
-    corner_is_name = not is_number(corner) and not is_date(corner) and (not corner or corner.lower() not in MISSING)
+    corner_is_name = (
+        not is_number(corner) and not is_date(corner) and (not corner or corner.lower() not in MISSING)
+    )
     if corner and corner_is_name and all(is_number(cell) or is_date(cell) for cell in below):
         return True
     names = rest if corner_is_name else [corner, *rest]
@@ -56,7 +58,9 @@ def _header(lines: list[Line], width: int, missing: frozenset[str]) -> tuple[Lin
     if start is None:
         return lines[0], 1  # the cells are refused later, by name
     # A line such as "Year, 2020" above the header is part of a title.
-    later = [i for i in range(start + 1, min(start + 12, len(lines) - 1)) if not _is_data(lines[i], width, missing)]
+    later = [
+        i for i in range(start + 1, min(start + 12, len(lines) - 1)) if not _is_data(lines[i], width, missing)
+    ]
     if later and _filled(lines[later[0]]) > max(map(_filled, lines[: later[0]])):
         return lines[later[0]], later[0] + 1
     above = [line for line in lines[:start] if _filled(line) >= min(max(width - 1, 1), max(2, width // 2))]
@@ -78,10 +82,14 @@ def _transposed(lines: list[Line], width: int) -> list[Line]:
 
 def _usual_width(lines: list[Line]) -> int:
     body = lines[len(lines) // 2 :]
-    return min(collections.Counter(len(line.cells) for line in body).most_common(1)[0][0], max(map(_extent, lines)))
+    return min(
+        collections.Counter(len(line.cells) for line in body).most_common(1)[0][0], max(map(_extent, lines))
+    )
 
 
-def arrange(lines: list[Line], how: Reading, missing: frozenset[str], notes: list[str]) -> tuple[list[Column], list[int]]:
+def arrange(
+    lines: list[Line], how: Reading, missing: frozenset[str], notes: list[str]
+) -> tuple[list[Column], list[int]]:
     """The columns, and the line number of each row."""
     blank = [line.number for line in lines if not any(line.cells)]
     lines = [line for line in lines if any(line.cells)]
@@ -99,7 +107,13 @@ def arrange(lines: list[Line], how: Reading, missing: frozenset[str], notes: lis
             raise ValueError(f"--header {how.header} names a row that is empty or beyond the end.")
     body = lines[start:]
     skipped = [line for line in lines[:start] if line is not header]
-    while body and width > 1 and _filled(body[-1]) == 1 and (last := body[-1].cells[0]) and not (is_number(last) or is_date(last) or last.lower() in missing):
+    while (
+        body
+        and width > 1
+        and _filled(body[-1]) == 1
+        and (last := body[-1].cells[0])
+        and not (is_number(last) or is_date(last) or last.lower() in missing)
+    ):
         skipped.append(body.pop())
     if not body:
         raise ValueError("The file has no rows of data. If it was split wrongly, pass --delimiter.")
@@ -110,9 +124,14 @@ def arrange(lines: list[Line], how: Reading, missing: frozenset[str], notes: lis
     width = _usual_width(body)
     if header is not None and len(names) == len(header.cells) == width - 1:  # R leaves its row names unnamed
         names = ["", *names]
-    if len(names) > max(len(line.cells) for line in body) or 0 < len(names) == len(header.cells if header else ()) < width:
+    if (
+        len(names) > max(len(line.cells) for line in body)
+        or 0 < len(names) == len(header.cells if header else ()) < width
+    ):
         assert header is not None
-        raise ValueError(f"Row {header.number} has {len(names)} names for {width} columns. Pass --delimiter or --header.")
+        raise ValueError(
+            f"Row {header.number} has {len(names)} names for {width} columns. Pass --delimiter or --header."
+        )
     width = max(width, len(names))
     for line in body:
         if len(line.cells) < width or (len(line.cells) > width and _extent(line) > width):
@@ -122,11 +141,16 @@ def arrange(lines: list[Line], how: Reading, missing: frozenset[str], notes: lis
             )
 
     notes.append("no header" if header is None else f"header on row {header.number}")
-    notes += [f"skipped row {line.number} ({printable(' '.join(line.cells).strip()[:40])})" for line in skipped[:3]]
+    notes += [
+        f"skipped row {line.number} ({printable(' '.join(line.cells).strip()[:40])})" for line in skipped[:3]
+    ]
     notes += [f"skipped {len(skipped) - 3} more rows of text"] * (len(skipped) > 3)
     if inside := sum(body[0].number < number < body[-1].number for number in blank):
         notes.append(f"skipped {inside} empty row{'s' * (inside > 1)}")
     names += [""] * (width - len(names))
     by_column = zip(*(line.cells[:width] for line in body), strict=True)
-    columns = [Column(name or str(i), i, bool(name), list(cells)) for i, (name, cells) in enumerate(zip(names, by_column, strict=True))]
+    columns = [
+        Column(name or str(i), i, bool(name), list(cells))
+        for i, (name, cells) in enumerate(zip(names, by_column, strict=True))
+    ]
     return [c for c in columns if c.named or any(c.cells or ())], [line.number for line in body]

@@ -5,7 +5,27 @@ from collections.abc import Iterable
 
 import numpy as np
 
-MISSING = frozenset({"", "na", "n/a", "#n/a", "n.a.", "nan", "-nan", "<na>", "nat", "null", "none", "-", "--", "–", "—", ".", ".."})
+MISSING = frozenset(
+    {
+        "",
+        "na",
+        "n/a",
+        "#n/a",
+        "n.a.",
+        "nan",
+        "-nan",
+        "<na>",
+        "nat",
+        "null",
+        "none",
+        "-",
+        "--",
+        "–",
+        "—",
+        ".",
+        "..",
+    }
+)
 
 _SPACES = " \u00a0\u202f\u2009'’"
 _DECORATION = re.compile(r"^([+-]?)\s*[$€£¥]\s*|\s*[%$€£¥]$")
@@ -45,7 +65,9 @@ def parse_all(cells: list[str], decimal: str, missing: frozenset[str]) -> np.nda
     joined = "\n".join(cells)
     if missing is MISSING and _PLAIN[decimal].fullmatch(joined):
         try:
-            values = np.array([cell or "nan" for cell in joined.replace(decimal, ".").split("\n")], dtype=float)
+            values = np.array(
+                [cell or "nan" for cell in joined.replace(decimal, ".").split("\n")], dtype=float
+            )
         except ValueError:
             values = np.empty(0)
         if len(values) == len(cells):

@@ -36,7 +36,9 @@ def decode(raw: bytes, encoding: str | None) -> tuple[str, str]:
             raise ValueError(f"--encoding {name} is unknown. Try utf-8, utf-16 or windows-1252.") from None
         if "\0" not in text:
             return text.lstrip("\ufeff").rstrip("\x1a"), name
-    raise ValueError("The file is not a text table, .npy, .npz, Parquet or xlsx. If it is text, pass --encoding.")
+    raise ValueError(
+        "The file is not a text table, .npy, .npz, Parquet or xlsx. If it is text, pass --encoding."
+    )
 
 
 def _lines(text: str, delimiter: str, strict: bool) -> Iterator[Line]:
@@ -52,7 +54,9 @@ def _lines(text: str, delimiter: str, strict: bool) -> Iterator[Line]:
         if strict and "expected after" in str(error):  # a space or a stray quote inside a cell
             yield from itertools.dropwhile(lambda line: line.number < start, _lines(text, delimiter, False))
         elif strict:
-            raise ValueError(f"Row {start} cannot be split ({error}). Check its quotes, or pass --delimiter.") from None
+            raise ValueError(
+                f"Row {start} cannot be split ({error}). Check its quotes, or pass --delimiter."
+            ) from None
 
 
 def _sample(text: str, delimiter: str) -> list[list[str]]:
@@ -75,7 +79,9 @@ def _merit(rows: list[list[str]]) -> float:
 def _guess_delimiter(text: str, decimal: str | None) -> str:
     samples = {delimiter: _sample(text, delimiter) for delimiter in DELIMITERS.values()}
     whole = [row[0] for row in samples["\t"] if len(row) == 1]
-    if len(whole) == len(samples["\t"]) > 1 and all(is_number(c) or c.lower() in MISSING for c in whole[len(whole) // 3 + 1 :]):
+    if len(whole) == len(samples["\t"]) > 1 and all(
+        is_number(c) or c.lower() in MISSING for c in whole[len(whole) // 3 + 1 :]
+    ):
         # Every line reads as one number, so a comma or a space in it may separate nothing.
         for mark in ", ":
             if any(mark in cell for cell in whole[len(whole) // 3 + 1 :]):
@@ -85,7 +91,8 @@ def _guess_delimiter(text: str, decimal: str | None) -> str:
                     continue
                 if not titles and decimal is None and mark == ",":
                     raise ValueError(
-                        f"Row 1 ({whole[0]}) is one number or several. Pass --decimal comma, or --delimiter comma."
+                        f"Row 1 ({whole[0]}) is one number or several. "
+                        "Pass --decimal comma, or --delimiter comma."
                     )
                 return mark
         return "\t"
