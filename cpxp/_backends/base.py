@@ -126,6 +126,10 @@ class Backend:
     def column_products(self, a: Array, c: Array) -> Array:
         return self.column_sums(a * c)
 
+    def along(self, a: Array, directions: Array) -> Array:
+        """(..., T, p) projected on (..., k, p), giving (..., k, T)."""
+        return (a @ directions.mT).mT  # the other order would make XLA copy `a` to transpose it
+
     def column_reach(self, a: Array, centre: Array = None) -> Array:
         """The largest distance from `centre`, or from zero, in each column."""
         return self.xp.max(self.xp.abs(a if centre is None else a - centre[..., None, :]), axis=-2)

@@ -17,6 +17,7 @@ from .host import cores, spread_out
 from .pieces import Array, Parts, Window
 
 _thread = threading.local()
+_FREES_THE_GIL = 500  # `matmul` holds it unless the result has more entries than this
 
 # glibc returns large blocks to the system at once, so every temporary would fault its pages in anew.
 # Freeing one larger block, never touched, makes it keep and reuse them.
@@ -74,6 +75,15 @@ class NumPy(Backend):
 
     def column_products(self, a: Array, c: Array) -> Array:
         return np.einsum("...ij,...ij->...j", a, c)
+
+    def along(self, a: Array, directions: Array) -> Array:
+        if a.ndim > 2 or a.size < 2**20 or a.shape[0] > _FREES_THE_GIL:
+            return super().along(a, directions)
+        # Cut into a stack of products, so that the result is large enough to let other workers run.
+        count = _FREES_THE_GIL // a.shape[0] + 1
+        end = a.shape[1] // count * count
+        stacks = (m[:, :end].reshape(len(m), count, -1).swapaxes(0, 1) for m in (a, directions))
+        return super().along(*stacks).sum(axis=0) + super().along(a[:, end:], directions[:, end:])
 
     def column_reach(self, a: Array, centre: Array = 0.0) -> Array:
         return np.maximum(a.max(axis=-2) - centre, centre - a.min(axis=-2))

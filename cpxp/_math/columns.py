@@ -67,9 +67,9 @@ class Contrast(NamedTuple):
     explained: Array  # the sum of squares that the split explains
 
 
-def normal_scale(b: Backend, r_squared: Array, n: Array) -> Array:
+def normal_scale(b: Backend, r_squared: Array, n: Array, variance: Array | float = 1.0) -> Array:
     """z² from the share of variance explained. Unlike t², it has no heavy tail when n is small."""
-    return b.xp.minimum(2.5 - n, 0.0) * b.xp.log1p(-b.xp.minimum(r_squared, 1 - _UNEXPLAINED))
+    return b.xp.minimum(2.5 - n, 0.0) / variance * b.xp.log1p(-b.xp.minimum(r_squared, 1 - _UNEXPLAINED))
 
 
 def _excess(b: Backend, columns: Columns, early: Tally) -> tuple[Array, Array, Array]:

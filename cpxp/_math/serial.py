@@ -29,7 +29,8 @@ def difference_variance(b: Backend, long_run: Array, information: Array, count: 
     The rational form is exact for one row and to first order in 1/n for AR(1) noise, and needs no powers.
     """
     span = b.xp.maximum(information * (1 + information * (4 / 3) / b.xp.maximum(count, 1.0)), 1.0)
-    return 1 + (long_run - 1) * (span - 1) / (span + (long_run - 1) / 2)
+    half = (long_run - 1) / 2
+    return (span * long_run - half) / (span + half)
 
 
 def _hidden_variance(b: Backend, long_run: Array, count: Array, means: int) -> Array:
@@ -156,9 +157,8 @@ def z_squared(
     b: Backend, c: Columns, information: Array, explained: Array, long_run: Array, scale: Array
 ) -> Array:
     """The squared two-sample statistic on the normal scale, allowing for dependence and a further `scale`."""
-    chi = normal_scale(b, explained * ratio(b, c.live(b), c.spread), c.counts)
-    variance = difference_variance(b, long_run, information, c.counts)
-    return chi / (variance * _hidden_variance(b, long_run, c.counts, 2) * scale)
+    chi = normal_scale(b, explained * ratio(b, c.live(b), c.spread), c.counts, _hidden_variance(b, long_run, c.counts, 2))
+    return chi / (difference_variance(b, long_run, information, c.counts) * scale)
 
 
 def studentise(b: Backend, c: Columns, early: Tally, long_run: Array, scale: Array) -> Array:

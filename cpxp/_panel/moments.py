@@ -126,7 +126,7 @@ def measure(panel: Panel, ends: tuple[int, ...]) -> Moments:
 
     only_centred = not panel.omit and sum(step is not None for step in panel.cleaning) == 1
     if only_centred and not b.traces and panel.source.plan[0] and panel.source.plan[1] < panel.columns:
-        sums, reach, _ = panel.cleaned(centre=None).sweep(on_raw_strip)
+        sums, reach, _ = panel.cleaned(centre=None).sweep(on_raw_strip, light=True)
         return Moments(sums[0], sums[1], sums[2], reach)
     if panel.source.plan[0]:
         sums, reach, _ = panel.sweep(on_strip)
@@ -147,18 +147,23 @@ def step_energy(panel: Panel, roughness: Array, lag: int) -> Array:
     """The squared steps between rows `lag` apart, over `roughness`, averaged over the sample of columns."""
     b, xp = panel.b, panel.b.xp
     spacing = _run_spacing(panel.columns)
-    sample = b.arange(0, panel.columns) % spacing < _RUN
 
     def on_block(k: Block) -> tuple[Any, Any, Any]:
         change, both = steps(b, k, lag)
         scale = k.columns.of(roughness)[..., None]
-        voting = b.cast((scale > b.tiny) & k.columns.of(sample)[:, None])
+        in_sample = (b.arange(0, k.columns.size) + k.columns.start) % spacing < _RUN
+        voting = b.cast((scale > b.tiny) & in_sample[:, None])
         voters = both @ voting if panel.omit else both * xp.sum(voting, axis=-2, keepdims=True)
         return (), (), (((change * change) @ (voting / xp.maximum(scale, b.tiny)))[..., 0], voters[..., 0])
 
-    blank = b.full((*panel.batch, panel.rows - lag), 0.0)
-    only = None if spacing == 1 else Only(sample, lambda _: ((), (), (blank, blank)))
-    total, voters = panel.sweep(on_block, lag, only)[2]
+    def on_run(w: Window) -> Parts:
+        run = b.window(w.start * spacing, _RUN, panel.columns)
+        return Parts(summed=on_block(panel.block(Window.whole(panel.rows), run))[2])
+
+    if spacing > 1 and panel.source.plan[0] and b.divisible:
+        total, voters = b.sweep(on_run, _RUNS, 1).summed
+    else:
+        total, voters = panel.sweep(on_block, lag)[2]
     return total / xp.maximum(voters, 1.0)
 
 

@@ -34,10 +34,6 @@ class Only(NamedTuple):
     blank: Callable[[Window], tuple[Any, Any, Any]]  # what a skipped strip contributes
 
 
-def _along(block: Array, directions: Array) -> Array:
-    return (block @ directions.mT).mT  # the other order would make XLA copy the block to transpose it
-
-
 @dataclass(frozen=True)
 class Panel:
     source: Source
@@ -91,13 +87,20 @@ class Panel:
         return Block(self.b.masked(values, present), self.b.cast(present), rows, columns)
 
     def sweep(
-        self, fn: Callable[[Block], tuple[Any, Any, Any]], overlap: int = 0, only: Only | None = None
+        self,
+        fn: Callable[[Block], tuple[Any, Any, Any]],
+        overlap: int = 0,
+        only: Only | None = None,
+        light: bool = False,
     ) -> tuple[Any, Any, Any]:
         """Combine what `fn` gives for each block: sums per column, maxima per column, and sums per row.
 
-        With `overlap`, a block has that many rows more than it reports on.
+        With `overlap`, a block has that many rows more than it reports on. A `light` function makes few
+        temporaries, so it may be given thicker blocks.
         """
         strips, step = self.source.plan
+        if light and self.source.multiplies_in_place:
+            step *= min(4, max(1, (self.columns if strips else self.rows) // (16 * step)))
         rows, columns = Window.whole(self.rows), Window.whole(self.columns)
 
         def on_strip(window: Window) -> Parts:
@@ -171,13 +174,13 @@ class Panel:
                 few = b.gather(self.source.read(rows, columns), used, -1)
                 result = b.gather(directions, used, -1) @ few.mT
             else:
-                result = self._raw(lambda x, _, columns: _along(x, columns.of(directions)), rows, by_row=True)
+                result = self._raw(lambda x, _, columns: self.b.along(x, columns.of(directions)), rows, by_row=True)
             if c.centre is not None:
                 result = result - directions @ c.centre[..., None]
             return result if c.scores is None else result - (directions @ c.loadings.mT) @ c.scores
 
         return self._product(
-            lambda: self.sweep(lambda k: ((), (), _along(k.values, k.columns.of(directions))))[2], direct
+            lambda: self.sweep(lambda k: ((), (), self.b.along(k.values, k.columns.of(directions))))[2], direct
         )
 
     def kept_rows(self) -> Array:
@@ -194,7 +197,7 @@ class Panel:
         """As `project`, for the indicator of observed cells."""
         if not self.omit:
             return self.b.xp.sum(directions, axis=-1, keepdims=True) * self.kept_rows()[..., None, :]
-        return self.sweep(lambda k: ((), (), _along(k.observed, k.columns.of(directions))))[2]
+        return self.sweep(lambda k: ((), (), self.b.along(k.observed, k.columns.of(directions))))[2]
 
     def strips(self, fn: Callable[[Block], Parts], height: int) -> Parts:
         """Run `fn` on whole columns, few enough that `height` numbers for each of them fit in a block."""
