@@ -157,7 +157,9 @@ def z_squared(
     b: Backend, c: Columns, information: Array, explained: Array, long_run: Array, scale: Array
 ) -> Array:
     """The squared two-sample statistic on the normal scale, allowing for dependence and a further `scale`."""
-    chi = normal_scale(b, explained * ratio(b, c.live(b), c.spread), c.counts, _hidden_variance(b, long_run, c.counts, 2))
+    chi = normal_scale(
+        b, explained * ratio(b, c.live(b), c.spread), c.counts, _hidden_variance(b, long_run, c.counts, 2)
+    )
     return chi / (difference_variance(b, long_run, information, c.counts) * scale)
 
 

@@ -1,5 +1,7 @@
 """Column statistics of a panel. A step is the difference of two observed cells in a column."""
 
+import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
@@ -14,6 +16,7 @@ Arrays = TypeVar("Arrays")
 # Averages over all the columns are precise enough on a sample, taken as evenly spaced runs.
 _RUNS, _RUN = 16, 512
 _SAMPLED_FROM = 4 * _RUNS * _RUN
+_FUSED_ROWS = 8
 
 
 class Moments(NamedTuple):
@@ -90,6 +93,21 @@ def steps(b: Backend, k: Block, lag: int) -> tuple[Array, Array]:
     return change * both, both
 
 
+def _row_by_row(panel: Panel) -> tuple[Array, Array, Array]:
+    """Squares, roughness and reach, as sums of single rows. XLA fuses those, but not a block's reductions."""
+    b, xp, columns = panel.b, panel.b.xp, Window.whole(panel.columns)
+    row = lambda start: panel.block(b.window(start, 1, panel.rows), columns).values[..., 0, :]
+
+    def some_rows(w: Window) -> Parts:
+        starts = [w.start + i for i in range(w.size)]
+        rows = [row(xp.maximum(w.start - 1, 0)), *map(row, starts)]
+        sums = sum(y * y for y in rows[1:]), sum((z - y) ** 2 for y, z in itertools.pairwise(rows))
+        return Parts(summed=sums, largest=functools.reduce(xp.maximum, map(xp.abs, rows[1:])))
+
+    parts = b.sweep(some_rows, panel.rows, _FUSED_ROWS)
+    return parts.summed[0], parts.summed[1] / (panel.rows - 1), parts.largest
+
+
 def measure(panel: Panel, ends: tuple[int, ...]) -> Moments:
     """In one pass over strips, or two over bands."""
     b, xp = panel.b, panel.b.xp
@@ -125,7 +143,10 @@ def measure(panel: Panel, ends: tuple[int, ...]) -> Moments:
         return (sums, squares, roughness), b.column_reach(y, centre), ()
 
     only_centred = not panel.omit and sum(step is not None for step in panel.cleaning) == 1
-    if only_centred and not b.traces and panel.source.plan[0] and panel.source.plan[1] < panel.columns:
+    in_strips = only_centred and panel.source.plan[0] and panel.source.plan[1] < panel.columns
+    if in_strips and b.traces and b.on_cpu and panel.source.resident:
+        return Moments(panel.sweep(lambda k: (levels(k)[0][0], (), ()))[0], *_row_by_row(panel))
+    if in_strips and not b.traces:
         sums, reach, _ = panel.cleaned(centre=None).sweep(on_raw_strip, light=True)
         return Moments(sums[0], sums[1], sums[2], reach)
     if panel.source.plan[0]:

@@ -174,13 +174,16 @@ class Panel:
                 few = b.gather(self.source.read(rows, columns), used, -1)
                 result = b.gather(directions, used, -1) @ few.mT
             else:
-                result = self._raw(lambda x, _, columns: self.b.along(x, columns.of(directions)), rows, by_row=True)
+                result = self._raw(
+                    lambda x, _, columns: self.b.along(x, columns.of(directions)), rows, by_row=True
+                )
             if c.centre is not None:
                 result = result - directions @ c.centre[..., None]
             return result if c.scores is None else result - (directions @ c.loadings.mT) @ c.scores
 
         return self._product(
-            lambda: self.sweep(lambda k: ((), (), self.b.along(k.values, k.columns.of(directions))))[2], direct
+            lambda: self.sweep(lambda k: ((), (), self.b.along(k.values, k.columns.of(directions))))[2],
+            direct,
         )
 
     def kept_rows(self) -> Array:
