@@ -11,12 +11,14 @@ from pathlib import Path
 _PACKAGES = ("cpxp", "numpy", "jax", "torch", "cupy-cuda12x", "cupy-cuda13x", "skchange", "ruptures")
 
 
-def parser(description: str | None) -> argparse.ArgumentParser:
+def parser(description: str | None, parts: tuple[str, ...] = ()) -> argparse.ArgumentParser:
     options = argparse.ArgumentParser(description=description)
     options.add_argument("--quick", action="store_true", help="small sizes, to check that it runs")
     options.add_argument(
         "--out", type=Path, default=Path(__file__).parent / "out", help="folder for the results"
     )
+    if parts:
+        options.add_argument("--part", choices=parts, help="run this part alone")
     return options
 
 

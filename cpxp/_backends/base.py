@@ -120,6 +120,10 @@ class Backend:
             return self.xp.cumulative_sum(a, axis=axis)
         return self.cast(self.xp.cumulative_sum(a, axis=axis, dtype=self.xp.float64))
 
+    def laid_out(self, block: Array) -> Array:
+        """The same block, in the memory order that is quickest to work on."""
+        return block
+
     def column_sums(self, a: Array) -> Array:
         return (self.full((1, a.shape[-2]), 1.0) @ a)[..., 0, :]
 

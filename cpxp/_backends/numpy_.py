@@ -12,7 +12,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from .base import Backend
+from .base import Backend, State
 from .host import cores, spread_out
 from .pieces import Array, Parts, Window
 
@@ -46,6 +46,30 @@ namespace = _Namespace(
 )
 
 
+@contextlib.contextmanager
+def _call() -> Iterator[contextlib.ExitStack]:
+    """What the outermost call has borrowed, to be given back when it ends."""
+    if (stack := getattr(_thread, "stack", None)) is not None:
+        yield stack
+        return
+    try:
+        with contextlib.ExitStack() as _thread.stack:
+            yield _thread.stack
+    finally:
+        _thread.stack = _thread.pool = None
+
+
+def _pool(stack: contextlib.ExitStack) -> ThreadPoolExecutor:
+    """One set of workers serves the rest of the call. BLAS's threads rest, as they spin after a product."""
+    if getattr(_thread, "pool", None) is None:
+        stack.enter_context(cores.borrowed())
+        _thread.pool = ThreadPoolExecutor(
+            cores.count(), "cpxp", spread_out, (itertools.count(), cores.count())
+        )
+        stack.callback(_thread.pool.shutdown, cancel_futures=True)
+    return _thread.pool
+
+
 @dataclass(frozen=True)
 class NumPy(Backend):
     name: ClassVar[str] = "numpy"
@@ -72,6 +96,18 @@ class NumPy(Backend):
             # NumPy copies rows shorter than its buffer before it works on them. The scope undoes this.
             np.setbufsize(512)
             yield
+
+    def cumsum(self, a: Array, axis: int = -1) -> Array:
+        if a.ndim != 2 or axis != 0 or a.shape[1] < 256 or len(a) >= 2**11:
+            return super().cumsum(a, axis)
+        out = np.array(a, order="C")  # NumPy would walk down one column at a time
+        for earlier, row in itertools.pairwise(out):
+            row += earlier
+        return out
+
+    def laid_out(self, block: Array) -> Array:
+        thin = block.ndim == 2 and block.shape[1] < 32 and len(block) > 2**12
+        return np.asfortranarray(block) if thin else block  # so that inner loops run the long way
 
     def column_products(self, a: Array, c: Array) -> Array:
         return np.einsum("...ij,...ij->...j", a, c)
@@ -118,6 +154,8 @@ class NumPy(Backend):
         return (a.view(bits) * keep).view(a.dtype)
 
     def gather(self, a: Array, indices: Array, axis: int) -> Array:
+        if a.ndim == 2 and axis == 0 and a.flags.f_contiguous:
+            return a.T.take(indices, axis=1).T
         return a[(slice(None),) * (axis % a.ndim) + (indices,)]  # `take` copies a strided array whole
 
     def multiplies_in_place(self, a: Array) -> bool:
@@ -126,6 +164,10 @@ class NumPy(Backend):
 
     def possible(self, needed: Array) -> bool:
         return bool(needed.any())
+
+    def run(self, fn: Callable[..., State], options: Any, *arrays: Any) -> State:
+        with _call():
+            return super().run(fn, options, *arrays)
 
     def _each(self, fn: Callable[[Window], Parts], windows: list[Window]) -> Iterator[Parts]:
         workers = 1 if getattr(_thread, "working", False) else self.workers
@@ -140,14 +182,9 @@ class NumPy(Backend):
 
         # Results are taken in order, so sums do not depend on timing, and few are held at once.
         waiting: collections.deque[Future[Any]] = collections.deque()
-        with (
-            cores.borrowed(),
-            ThreadPoolExecutor(
-                workers, initializer=spread_out, initargs=(itertools.count(), workers)
-            ) as pool,
-        ):
+        with _call() as stack:
             for window in windows:
-                waiting.append(pool.submit(work, window))
+                waiting.append(_pool(stack).submit(work, window))
                 if len(waiting) > 2 * workers:
                     yield waiting.popleft().result()
             while waiting:

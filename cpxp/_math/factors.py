@@ -57,7 +57,11 @@ def _screen(b: Backend, profile: Profile) -> Array:
     c, grid = moments.sampled(b, profile.columns.spread.shape[-1], (profile.columns, profile.grid))
     cells = Tally(*(a[..., 1:, :] - a[..., :-1, :] for a in grid))
     centred = cells.sums - cells.counts * Tally(c.sums, c.counts).mean(b)[..., None, :]
-    standard = centred * xp.sqrt(ratio(b, c.live(b), c.spread))[..., None, :]
+    # Scaled by its own cells where those vary more than its rows, a column that jumps far counts only once.
+    between = b.column_products(centred, centred / xp.maximum(cells.counts, 1.0)) / cells.sums.shape[-2]
+    standard = (
+        centred * xp.sqrt(ratio(b, c.live(b), xp.maximum(c.spread, between * c.counts / 1.5)))[..., None, :]
+    )
     shares = cells.counts * ratio(b, c.live(b), c.counts)[..., None, :]
     products = standard @ standard.mT + shares @ shares.mT  # the second term undoes the centring
     scale = xp.sqrt(ratio(b, 1.0, xp.linalg.diagonal(products)))

@@ -68,6 +68,8 @@ def scan_series(b: Backend, series: Array, weight: Array, tau: Array, serial: bo
     residual = root * fit_step(b, series, weight, first).residual
     noise = fit_noise(b, residual, seen, min(_ORDER, rows // 8) if serial else 0)
     taps = [1.0, *(-c for c in noise.coefficients)]
+    while len(taps) > 1 and not b.possible(taps[-1] != 0):
+        taps.pop()
     # After a gap nothing predicts the noise, so that row keeps its whole variance.
     gain = seen * xp.where(shifted(b, seen, 1) > 0, 1.0, xp.sqrt(noise.innovation))
 

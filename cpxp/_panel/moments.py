@@ -93,6 +93,10 @@ def steps(b: Backend, k: Block, lag: int) -> tuple[Array, Array]:
     return change * both, both
 
 
+def _only_centred(panel: Panel) -> bool:
+    return not panel.omit and sum(step is not None for step in panel.cleaning) == 1
+
+
 def _row_by_row(panel: Panel) -> tuple[Array, Array, Array]:
     """Squares, roughness and reach, as sums of single rows. XLA fuses those, but not a block's reductions."""
     b, xp, columns = panel.b, panel.b.xp, Window.whole(panel.columns)
@@ -129,7 +133,7 @@ def measure(panel: Panel, ends: tuple[int, ...]) -> Moments:
         """The same numbers by expanding the squares, which spares two temporaries of the block's size."""
         y, centre, n = k.values, k.columns.of(panel.cleaning.centre), panel.rows
         head = y[..., :8, :] - centre[..., None, :]
-        if b.possible(b.eps * centre * centre > 2e-5 * b.column_products(head, head)):  # offsets would cancel
+        if b.possible(b.eps**0.32 * centre * centre > b.column_products(head, head)):  # offsets would cancel
             y, centre = y - centre[..., None, :], xp.zeros_like(centre)
         sums, squares = b.prefix_sums(y, 0, ends), b.column_products(y, y)
         total = (
@@ -142,11 +146,10 @@ def measure(panel: Panel, ends: tuple[int, ...]) -> Moments:
         sums -= b.array(ends)[:, None] * centre[..., None, :]
         return (sums, squares, roughness), b.column_reach(y, centre), ()
 
-    only_centred = not panel.omit and sum(step is not None for step in panel.cleaning) == 1
-    in_strips = only_centred and panel.source.plan[0] and panel.source.plan[1] < panel.columns
-    if in_strips and b.traces and b.on_cpu and panel.source.resident:
+    in_strips = _only_centred(panel) and panel.source.plan[0]
+    if in_strips and b.traces and b.on_cpu and panel.source.resident and panel.source.plan[1] < panel.columns:
         return Moments(panel.sweep(lambda k: (levels(k)[0][0], (), ()))[0], *_row_by_row(panel))
-    if in_strips and not b.traces:
+    if in_strips and not b.traces and math.prod(panel.source.shape[-2:]) > 2**16:
         sums, reach, _ = panel.cleaned(centre=None).sweep(on_raw_strip, light=True)
         return Moments(sums[0], sums[1], sums[2], reach)
     if panel.source.plan[0]:
@@ -158,8 +161,14 @@ def measure(panel: Panel, ends: tuple[int, ...]) -> Moments:
 
 
 def largest_steps(panel: Panel, wanted: Array) -> Array:
-    """The largest squared step in each of the `wanted` columns. The others may be left at zero."""
-    b = panel.b
+    """The largest squared step in each of the `wanted` columns. The others may hold anything."""
+    b, xp = panel.b, panel.b.xp
+    if _only_centred(panel) and panel.source.multiplies_in_place and not b.traces:
+        used = b.used_columns(wanted)
+        if 32 * used.shape[0] <= panel.columns:
+            few = b.gather(panel.source.read(Window.whole(panel.rows), Window.whole(panel.columns)), used, -1)
+            place = xp.minimum(xp.searchsorted(used, b.arange(0, panel.columns)), used.shape[0] - 1)
+            return b.gather(b.column_reach(few[..., 1:, :] - few[..., :-1, :]) ** 2, place, -1)
     only = Only(wanted, lambda w: ((), b.full((*panel.batch, w.size), 0.0), ()))
     return panel.sweep(lambda k: ((), b.column_reach(steps(b, k, 1)[0]), ()), 1, only)[1] ** 2
 
@@ -168,14 +177,17 @@ def step_energy(panel: Panel, roughness: Array, lag: int) -> Array:
     """The squared steps between rows `lag` apart, over `roughness`, averaged over the sample of columns."""
     b, xp = panel.b, panel.b.xp
     spacing = _run_spacing(panel.columns)
+    if _only_centred(panel):  # a step is the same with or without the centre
+        panel = panel.cleaned(centre=None)
 
     def on_block(k: Block) -> tuple[Any, Any, Any]:
         change, both = steps(b, k, lag)
+        change *= change
         scale = k.columns.of(roughness)[..., None]
         in_sample = (b.arange(0, k.columns.size) + k.columns.start) % spacing < _RUN
         voting = b.cast((scale > b.tiny) & in_sample[:, None])
         voters = both @ voting if panel.omit else both * xp.sum(voting, axis=-2, keepdims=True)
-        return (), (), (((change * change) @ (voting / xp.maximum(scale, b.tiny)))[..., 0], voters[..., 0])
+        return (), (), ((change @ (voting / xp.maximum(scale, b.tiny)))[..., 0], voters[..., 0])
 
     def on_run(w: Window) -> Parts:
         run = b.window(w.start * spacing, _RUN, panel.columns)

@@ -70,7 +70,7 @@ class Panel:
 
     def block(self, rows: Window, columns: Window) -> Block:
         xp, c = self.b.xp, self.cleaning
-        values = self.source.read(rows, columns)
+        values = self.b.laid_out(self.source.read(rows, columns))
         present = ~xp.isnan(values) if self.omit else None
         if c.low is not None:
             low, high = (columns.of(bound)[..., None, :] for bound in (c.low, c.high))
@@ -78,7 +78,7 @@ class Panel:
         if c.centre is not None:
             values = values - columns.of(c.centre)[..., None, :]
         if c.scores is not None:
-            values = values - rows.of(c.scores).mT @ columns.of(c.loadings)
+            values = values - self.b.laid_out(rows.of(c.scores).mT @ columns.of(c.loadings))
         if c.kept is not None:
             kept = rows.of(c.kept)[..., None] > 0
             present = kept if present is None else present & kept

@@ -88,7 +88,7 @@ def _column_taps(design: Design) -> Taps | None:
     """The filter across the columns, or None for the exact symmetric root."""
     if design.rho == 0:
         return (1.0,)
-    if design.noise == "gaussian":  # every root gives the same law, and this one is the shortest
+    if design.noise == "gaussian" and design.p > 100:  # every root gives the same law; this is the shortest
         return _arma_taps((design.rho,), ())
     return None if design.p <= EXACT_ROOT_COLUMNS else _symmetric_taps(design.rho)
 

@@ -27,14 +27,14 @@ class Simulation(Result):
 
 
 def _one(b: Backend, design: Design, key: Any, means: Array) -> Array:
-    xp, rows = b.xp, noise.rows_needed(design)
+    rows = noise.rows_needed(design)
     run = max(1, _RUN // design.p)
     serial = rows != design.T
     loadings = noise.loadings(b, design, b.fold_in(key, 0)) if design.n_factors else None
 
     def with_means(values: Array, w: Window) -> Array:
         late = (b.arange(0, w.size) + w.start >= design.tau)[:, None]
-        return values + xp.where(late, means[1:, :], means[:1, :])
+        return values + b.cast(b.xp.concat([~late, late], axis=1)) @ means
 
     def some_rows(w: Window) -> Parts:
         own = b.fold_in(key, 1 + w.start // run)
@@ -62,10 +62,12 @@ def replications(b: Backend, draw: Draw, key: Any, first: Any) -> Array:
     if draw.size == 1:  # no copy, since one data set may fill most of the memory
         return _one(b, draw.design, b.fold_in(key, first), means)[None, ...]
 
-    def one(w: Window) -> Parts:
-        return Parts(joined=_one(b, draw.design, b.fold_in(key, first + w.start), means)[None, ...])
+    def some(w: Window) -> Parts:
+        keys = (b.fold_in(key, first + w.start + i) for i in range(w.size))
+        return Parts(joined=b.xp.stack([_one(b, draw.design, own, means) for own in keys]))
 
-    return b.sweep(one, draw.size, 1, axis=0).joined
+    together = 1 if b.traces else max(1, _RUN // (4 * draw.design.T * draw.design.p))
+    return b.sweep(some, draw.size, together, axis=0).joined
 
 
 def backend_for(backend: str | None, dtype: Any, memory: int | None = None, like: Any = None) -> Backend:

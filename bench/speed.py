@@ -1,0 +1,33 @@
+"""Time cpxp on every usable backend, beside its peers and one pass over the data. Answers are checked."""
+
+import report
+import speed_backends
+import speed_ratios
+from timing import usable_backends
+
+from cpxp._backends import BACKENDS, describe
+
+
+def main() -> None:
+    options = report.parser(__doc__, parts=("ratios", "backends"))
+    args = options.parse_args()
+    args.out.mkdir(parents=True, exist_ok=True)
+    if args.part != "backends":
+        rows = [row for group in speed_ratios.GROUPS for row in group(100 if args.quick else 1)]
+        report.publish(args.out, "ratios", report.table(speed_ratios.HEADER, rows))
+    if args.part != "ratios":
+        devices = "; ".join(f"{name} on {', '.join(describe(name).devices)}" for name in usable_backends())
+        absent = ", ".join(name for name in BACKENDS if name not in usable_backends()) or "none"
+        report.publish(
+            args.out,
+            "backends",
+            speed_backends.over_columns(args.quick, args.out),
+            speed_backends.over_batches(args.quick),
+            speed_backends.monte_carlo(args.quick),
+            speed_backends.study_throughput(args.quick),
+            f"Devices: {devices}. Not measured: {absent}.",
+        )
+
+
+if __name__ == "__main__":
+    main()
