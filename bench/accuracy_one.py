@@ -37,7 +37,7 @@ def errors(count: int) -> list[str]:
     for name, design in ONE_CHANGE.items():
         found = _scenario(name, design, count if design.p < 10**4 else max(count // 5, 1))
         ours, *theirs, coverage, width, false = found.values()
-        ratios.append((ours + 1e-9) / (min(theirs) + 1e-9))
+        ratios.append(max(ours, 1 / count) / max(min(theirs), 1 / count))
         figures = [f"{value:.2f}" for value in (ours, *theirs)]
         rows.append(
             [name, f"{design.T} × {design.p:,}", *figures, f"{coverage:.3f}", f"{width:.1f}", f"{false:.0%}"]

@@ -94,7 +94,9 @@ def steps(b: Backend, k: Block, lag: int) -> tuple[Array, Array]:
 
 
 def _only_centred(panel: Panel) -> bool:
-    return not panel.omit and sum(step is not None for step in panel.cleaning) == 1
+    return not panel.omit and [k for k, step in panel.cleaning._asdict().items() if step is not None] == [
+        "centre"
+    ]
 
 
 def _row_by_row(panel: Panel) -> tuple[Array, Array, Array]:
