@@ -6,7 +6,7 @@ from typing import NamedTuple
 from .._backends import Array, Backend, Window, tree_map
 from .._panel import Panel, moments
 from .segments import Tally
-from .vectors import average, before, ratio, shifted
+from .vectors import average, before, median, ratio, shifted, total
 
 # The share of a column's variance that is left unexplained even by a noiseless step.
 _UNEXPLAINED = 1e-5
@@ -109,6 +109,14 @@ def loudness(b: Backend, energy: Array, columns: int) -> Array:
     known = b.cast(level > 0)
     trust = columns / (columns + 20)  # a few columns say little about one row
     return 1 + trust * known * (ratio(b, level, average(b, level, known)) - 1)
+
+
+def clumping(b: Backend, energy: Array, live: Array) -> Array:
+    """How many columns move as one, (..., 1): the variance of `energy` over that for independent columns."""
+    xp, typical = b.xp, median(b, energy)[..., None]
+    deviation = ratio(b, 1.4826 * median(b, xp.abs(energy - typical))[..., None], typical)
+    voters = xp.minimum(total(b, live), float(moments.sample_size(live.shape[-1])))
+    return xp.minimum(xp.maximum(deviation**2 * voters / 2, 1.0), xp.maximum(total(b, live), 1.0))
 
 
 def split_loudness(b: Backend, loud: Array, first: Array) -> Array:

@@ -77,7 +77,8 @@ def _search(panel: Panel, profile: Profile) -> Factors:
     precision = ratio(b, live, c.variance(b))[..., None, :]
 
     def onto_columns(scores: Array) -> Array:
-        return panel.sums(scores) - panel.counts(scores) * mean
+        # A constant column must get no loading, not even a rounding error, or it would cease to be constant.
+        return (panel.sums(scores) - panel.counts(scores) * mean) * live[..., None, :]
 
     def onto_rows(loadings: Array) -> Array:
         directions = loadings * precision

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._backends import Array, Backend, Parts, Window
 from .._panel import Block, Panel, moments
-from .columns import Columns
+from .columns import Columns, clumping
 from .segments import Tally
 from .serial import difference_variance, long_run, own_correlation, shrink
 from .vectors import average, clip, garrote, median, ratio, total
@@ -84,13 +84,7 @@ def _floored(panel: Panel, variance: Array, spread: Array) -> Array:
 
 
 def _clumping(panel: Panel, roughness: Array, live: Array) -> Array:
-    """The variance of a row's energy, over what independent Gaussian columns would give."""
-    b = panel.b
-    energy = moments.step_energy(panel, roughness, 1)
-    typical = median(b, energy)
-    deviation = ratio(b, 1.4826 * median(b, b.xp.abs(energy - typical)), typical)
-    voters = b.xp.minimum(total(b, live), float(moments.sample_size(panel.columns)))
-    return b.xp.minimum(b.xp.maximum(deviation**2 * voters / 2, 1.0), b.xp.maximum(total(b, live), 1.0))
+    return clumping(panel.b, moments.step_energy(panel, roughness, 1), live)
 
 
 def sudden_noise(panel: Panel, triples: Array, clean: Array) -> Noise:
@@ -115,8 +109,8 @@ def sudden_noise(panel: Panel, triples: Array, clean: Array) -> Noise:
         )
 
     variance, count = panel.strips(on_strip, 2 * panel.rows).joined
-    clumping = _clumping(panel, 2 * variance, b.cast(variance > b.tiny))
-    return Noise(variance, None, xp.maximum(count * 0.7, 1.0), clumping)
+    clumps = _clumping(panel, 2 * variance, b.cast(variance > b.tiny))
+    return Noise(variance, None, xp.maximum(count * 0.7, 1.0), clumps)
 
 
 def segment_means(panel: Panel, edges: Array) -> Tally:
@@ -154,9 +148,9 @@ def noise_between(panel: Panel, edges: Array, wide: Array, clean: Array, serial:
     freedom = xp.maximum(count - fitted, 1.0)
     variance = _floored(panel, spread / freedom, raw)
     live = b.cast(variance > b.tiny)
-    clumping = _clumping(panel, xp.maximum(roughness, variance / 100), live)
+    clumps = _clumping(panel, xp.maximum(roughness, variance / 100), live)
     if not serial:
-        return Noise(variance, None, freedom, clumping)
+        return Noise(variance, None, freedom, clumps)
 
     own = own_correlation(b, Columns(None, freedom + 1, spread, roughness, None), xp.zeros_like(spread))
     # Splits are put where the noise wanders most, so each hides more memory than a fixed one would.
@@ -169,12 +163,12 @@ def noise_between(panel: Panel, edges: Array, wide: Array, clean: Array, serial:
     error = 8 / xp.maximum(wide_count, 1.0)  # the variance of its logarithm
     weight = usable * wide_count
     common = xp.log(xp.maximum(average(b, clip(b, excess, 0.0, 10.0), weight), 0.1))
-    common = garrote(b, common, ratio(b, 4 * 8 * clumping, total(b, weight)) + 0.1**2)
+    common = garrote(b, common, ratio(b, 4 * 8 * clumps, total(b, weight)) + 0.1**2)
     own_excess = xp.log(xp.maximum(excess, 1e-3)) * usable - 2 * xp.sqrt(error)
     # Memory that is long beside the triples shows only in part: enlarge an excess, and distrust a shortfall.
     logged = xp.maximum(common, own_excess)
     factor = xp.exp(xp.maximum(1.25 * logged, 0.4 * logged))
-    return Noise(variance, model * factor, freedom / xp.maximum(model * factor, 1.0), clumping)
+    return Noise(variance, model * factor, freedom / xp.maximum(model * factor, 1.0), clumps)
 
 
 def strengths(panel: Panel, noise: Noise, triples: Array, tails: float, jointly: bool) -> Array:

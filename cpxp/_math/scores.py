@@ -26,7 +26,9 @@ def _likeliest_split(b: Backend, factors: Factors, seen: Array, serial: bool) ->
     xp, scores, seen = b.xp, factors.scores, seen[..., None, :]
     centred = (scores - average(b, scores, seen)) * seen
     lagged = shifted(b, centred, 1)
-    phi = clip(b, ratio(b, total(b, centred * lagged), total(b, centred * centred)), -0.9, 0.95) * serial
+    phi = clip(b, ratio(b, total(b, centred * lagged), total(b, centred * centred)), -0.9, 0.95) * float(
+        serial
+    )
     white = centred - phi * lagged
     white = (white - average(b, white, seen)) * seen
     white = ratio(b, white, xp.sqrt(total(b, white * white)))

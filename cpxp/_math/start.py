@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from .._backends import Array, Backend, Parts, Window, tree_map
 from .._panel import Panel
-from .columns import Profile, explained_by, loudness, split_grid, split_loudness
+from .columns import Profile, clumping, explained_by, loudness, split_grid, split_loudness
 from .factors import Factors
 from .prior import evidence, evidence_terms
 from .scores import change_in_scores
@@ -75,6 +75,8 @@ def best_start(panel: Panel, profile: Profile, noise: Dependence, factors: Facto
     def or_in_scores() -> Start:
         tau, score = change_in_scores(b, factors, factors.seen_rows(panel), serial)
         moved = lambda: Start(tau, tally(panel, before(b, panel.rows, tau)), score)
-        return b.when(factors.found & (score > start.evidence), moved, start)
+        # Residual columns that move as one, such as duplicates, repeat the same evidence.
+        repeats = clumping(b, profile.energy, profile.columns.live(b))[..., 0]
+        return b.when(factors.found & (score * repeats > start.evidence), moved, start)
 
     return b.when(factors.found, or_in_scores, start)

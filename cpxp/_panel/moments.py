@@ -166,7 +166,7 @@ def largest_steps(panel: Panel, wanted: Array) -> Array:
     """The largest squared step in each of the `wanted` columns. The others may hold anything."""
     b, xp = panel.b, panel.b.xp
     if _only_centred(panel) and panel.source.multiplies_in_place and not b.traces:
-        used = b.used_columns(wanted)
+        used = b.used_columns(b.cast(wanted))
         if 32 * used.shape[0] <= panel.columns:
             few = b.gather(panel.source.read(Window.whole(panel.rows), Window.whole(panel.columns)), used, -1)
             place = xp.minimum(xp.searchsorted(used, b.arange(0, panel.columns)), used.shape[0] - 1)

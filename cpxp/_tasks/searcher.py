@@ -141,6 +141,10 @@ class Searcher:
         wide = self._sample(max(1, self.rows // max(24, 6 * len(taus))), 64, taus)
         return self._run(_noise, self.cleaned, self.indices([0, *taus, self.rows], pad=True), *wide)
 
+    def has_memory(self, noises: tuple[Noise, ...]) -> bool:
+        long_runs = [noise.long_run for noise in noises if noise.long_run is not None]
+        return any(self.data.b.to_host(long_run).max() > 2 for long_run in long_runs)
+
     def strengths(self, noises: tuple[Noise, ...], triples: np.ndarray) -> np.ndarray:
         found = self._run(_strengths, self.cleaned, noises, self.indices(triples, pad=True))
         return self.data.b.to_host(found)[: len(triples)]

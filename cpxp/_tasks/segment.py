@@ -63,9 +63,12 @@ class _Search:
         order = np.argsort(-strength, kind="stable")
         return triples[order], strength[order]
 
-    def add(self, triples: np.ndarray) -> None:
-        """Locate a change in each triple that holds none by its turn."""
+    def add(self, triples: np.ndarray, most: int) -> None:
+        """Locate a change in each triple that holds none by its turn, until `most` have been added."""
+        enough = len(self.taus) + most
         for start, split, stop in triples.tolist():
+            if len(self.taus) == enough:
+                return
             at = bisect.bisect_right(self.taus, start)
             if at < len(self.taus) and self.taus[at] < stop:
                 continue
@@ -120,13 +123,16 @@ def _search(search: _Search, level: float, fewest: int, most: int) -> tuple[list
             break
         seen.add(tuple(search.taus))
         ranked, strength = search.scan(noises, triples)
-        # With none that passes, a near miss is tried: it may pass once the noise is estimated without it.
-        chosen = np.count_nonzero(strength > threshold) or np.count_nonzero(
-            strength[:1] > threshold / (2 if search.taus else 4)
+        if passed := np.count_nonzero(strength > threshold):
+            search.add(ranked[:passed], rows)
+            continue
+        # A near miss may pass once the noise is estimated without it. Noise with memory hides the most.
+        near, tries = (
+            (threshold / 5, 3) if searcher.has_memory(noises) else (threshold / (2 if search.taus else 4), 1)
         )
-        if not chosen:
+        if not (close := np.count_nonzero(strength > near)):
             break
-        search.add(ranked[:chosen])
+        search.add(ranked[:close], tries)
     while len(search.taus) < fewest:
         edges = np.array([0, *search.taus, rows])
         whole = np.stack([edges[:-1], (edges[:-1] + edges[1:]) // 2, edges[1:]], axis=1)
@@ -137,7 +143,7 @@ def _search(search: _Search, level: float, fewest: int, most: int) -> tuple[list
                 f"There is no room for {fewest} changes that are min_size={search.min_size} rows apart. "
                 "Lower one of them."
             )
-        search.add(ranked[:1])
+        search.add(ranked, 1)
     if len(search.taus) != len(found) or len(search.taus) > most:
         _, found = search.prune(threshold, fewest, most)
     return search.refit(), found

@@ -1,0 +1,51 @@
+import importlib.util
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import settings
+
+from cpxp._backends import describe
+
+# The tests compile many programs and run each once. They also run two at a time, without a screen.
+os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+os.environ.setdefault("MPLBACKEND", "agg")
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+DATA = Path(__file__).parents[2] / "shared" / "data"
+
+
+def _converter(name):
+    if name == "numpy":
+        return np.asarray
+    if name.startswith("strict"):
+        strict = pytest.importorskip("array_api_strict")
+        device = strict.Device("device1" if name.endswith("device1") else "CPU_DEVICE")
+        return lambda a: strict.asarray(np.asarray(a), device=device)
+    if importlib.util.find_spec(name) is None:
+        pytest.skip(f"{name} is not installed")
+    if describe(name).problem:
+        pytest.skip(f"{name} has no device here")
+    return importlib.import_module("jax.numpy" if name == "jax" else name).asarray
+
+
+@pytest.fixture(params=["numpy", "strict", "strict-device1", "jax", "torch", "cupy"])
+def put(request):
+    """Moves a NumPy array to each backend in turn. JAX makes it float32."""
+    return _converter(request.param)
+
+
+@pytest.fixture(params=["numpy", "strict-device1", "torch", "cupy"])
+def put_eager(request):
+    """The same without JAX, for tests of so many shapes that compiling them would take minutes."""
+    return _converter(request.param)
+
+
+@pytest.fixture
+def real():
+    """The path of a public data set, where the folder of them lies beside the checkout."""
+    if not DATA.is_dir():
+        pytest.skip("the public data sets are not beside this checkout")
+    return DATA.joinpath

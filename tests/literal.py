@@ -1,0 +1,58 @@
+"""The paper's estimators written as the paper writes them, with no thought of speed."""
+
+import math
+from types import SimpleNamespace
+
+import numpy as np
+
+GRID = [0.5 * k / 26 for k in range(1, 26)]
+
+
+def soft(v, lam):
+    return np.sign(v) * np.maximum(np.abs(v) - lam, 0)
+
+
+def rss(x, tau, first, second):
+    return np.nansum((x[:tau] - first) ** 2) + np.nansum((x[tau:] - second) ** 2)
+
+
+def means(x, tau, grid=GRID, fixed=None):
+    def at(lam1, lam2):
+        return soft(np.nanmean(x[:tau], axis=0), lam1), soft(np.nanmean(x[tau:], axis=0), lam2)
+
+    def bic(lam):
+        first, second = at(lam, lam)
+        return rss(x, tau, first, second) + np.sum((first != 0) | (second != 0)) * math.log(len(x))
+
+    return at(*fixed) if fixed else at(*[min(grid, key=bic)] * 2)
+
+
+def scan(x, first, second):
+    return np.array([rss(x, tau, first, second) / len(x) for tau in range(1, len(x))])
+
+
+def plug_in(x, start=None, init=None, **tuning):
+    rows = len(x)
+    step1 = init or 1 + int(np.argmin(scan(x, *means(x, start or rows // 2, **tuning))))
+    first, second = means(x, step1, **tuning)
+    loss = scan(x, first, second)
+    tau = 1 + int(np.argmin(loss))
+    before, after = np.nanmean(x[:tau], axis=0) * (first != 0), np.nanmean(x[tau:], axis=0) * (second != 0)
+    xi = np.linalg.norm(before - after)
+    residuals = np.concatenate([x[:tau] - before, x[tau:] - after])
+    variance = (before - after) @ (residuals.T @ residuals / rows) @ (before - after) / xi**2
+    return SimpleNamespace(
+        tau=tau, step1=step1, loss=loss, before=before, after=after, xi=xi, variance=variance
+    )
+
+
+def inspect(x, lam=None):
+    rows, columns = x.shape
+    steps = np.diff(x, axis=0)
+    x = x / (1.4826 * np.median(np.abs(steps - np.median(steps, axis=0)), axis=0) / math.sqrt(2))
+    cusums = np.array(
+        [math.sqrt(t * (rows - t) / rows) * (x[t:].mean(axis=0) - x[:t].mean(axis=0)) for t in range(1, rows)]
+    )
+    lam = min(lam or math.sqrt(math.log(columns * math.log(rows)) / 2), np.abs(cusums).max() - 1e-9)
+    direction = np.linalg.svd(soft(cusums, lam))[2][0]
+    return 1 + int(np.argmax(np.abs(cusums @ direction))), direction

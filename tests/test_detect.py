@@ -1,0 +1,55 @@
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import ROWS, assert_same, changing, in_units
+
+import cpxp
+from cpxp._backends import to_host
+
+
+def test_every_backend(put):
+    xs = np.stack([changing(), changing(jump=0), np.ones_like(changing())])
+    changed, still, constant = to_host(cpxp.detect(put(xs)).pvalue)
+    assert changed == pytest.approx(1 / 200) and still > 0.1 and constant == 1
+
+
+@pytest.mark.parametrize("noise", [{}, {"noise": "t"}, {"noise": "skewed"}, {"n_factors": 1}, {"ar": 0.5}])
+def test_false_alarms_are_rare(noise):
+    xs = in_units(cpxp.simulate(T=100, p=12, scale=0, size=300, rng=2, **noise).x)
+    pvalues = cpxp.detect(xs, n_resamples=99).pvalue
+    assert np.mean(pvalues <= 0.05) <= 0.09
+    if not noise:
+        assert 0.4 < np.mean(pvalues <= 0.5) < 0.6
+
+
+def test_ignoring_serial_dependence_raises_false_alarms():
+    xs = cpxp.simulate(T=100, p=12, scale=0, ar=0.5, size=40, rng=2).x
+    assert np.mean(cpxp.detect(xs, serial=False).pvalue <= 0.05) > 0.5
+
+
+@pytest.mark.parametrize(("moved", "jump"), [(1, 1.3), (10, 0.5), (200, 0.2)])
+def test_sparse_and_dense_changes_are_found(moved, jump):
+    xs = changing(rows=150, columns=200, tau=60, moved=moved, jump=jump, batch=(10,))
+    assert np.mean(cpxp.detect(xs).pvalue <= 0.05) >= 0.9
+
+
+def test_units_and_batching_change_nothing():
+    xs = changing(jump=0.4, batch=(3,))
+    for i, x in enumerate(xs):
+        assert_same(cpxp.detect(xs), cpxp.detect(in_units(x)), member=i)
+
+
+def test_gaps_are_no_evidence():
+    xs = changing(jump=0, batch=(60,)) + 50
+    xs[:, : ROWS // 2, :8], xs[:, 70:75] = np.nan, np.nan
+    assert np.mean(cpxp.detect(xs, nan_policy="omit").pvalue <= 0.05) <= 0.12
+    xs[:, 40:, 10:14] += 2
+    assert cpxp.detect(xs, nan_policy="omit").pvalue.max() <= 0.01
+
+
+@pytest.mark.parametrize(
+    ("name", "changed"),
+    [("tep_fault00.csv", False), ("tep_fault04.csv", True), ("golub_leukemia.csv.gz", True)],
+)
+def test_real_data(real, name, changed):
+    assert (cpxp.detect(pd.read_csv(real(name))).pvalue <= 0.01) == changed

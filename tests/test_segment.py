@@ -1,0 +1,90 @@
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import ends, in_units
+
+import cpxp
+from cpxp._backends import to_host
+
+TAUS = [50, 110, 170]
+
+
+def three_changes(seed=0, scale=1.0, **noise):
+    x = cpxp.simulate(T=220, p=40, scale=0, rng=seed, **noise).x
+    x[50:, 0] += 7 * scale
+    x[110:, 10:15] -= 2.5 * scale
+    x[170:] += 2 * scale * (-1.0) ** np.arange(40)
+    return x
+
+
+def test_every_backend(put):
+    x = three_changes()
+    result = cpxp.segment(put(x))
+    assert type(result.taus) is type(put(x)) and to_host(result.taus).tolist() == TAUS
+    np.testing.assert_allclose(
+        to_host(result.means), [part.mean(axis=0) for part in np.split(x, TAUS)], atol=1e-4
+    )
+    support, shift = to_host(result.support), to_host(result.shift)
+    assert support[0, 0] and support[1, 10:15].all() and support[2].all() and support[:2].sum() <= 8
+    np.testing.assert_allclose(shift, np.diff(to_host(result.means), axis=0) * support, atol=1e-5)
+    low, high = np.array(ends(result, simultaneous=True))
+    assert (low <= TAUS).all() and (high >= TAUS).all() and (high - low <= 2).all()
+
+
+@pytest.mark.parametrize("noise", [{}, {"noise": "t"}, {"n_factors": 1}, {"ar": 0.5}])
+def test_real_noise(noise):
+    found = [cpxp.segment(in_units(three_changes(seed, **noise))).taus.tolist() for seed in range(8)]
+    assert found.count(TAUS) >= 7
+    assert sum(len(cpxp.segment(three_changes(seed, 0, **noise)).taus) for seed in range(12)) <= 2
+
+
+def test_no_change():
+    result = cpxp.segment(three_changes(scale=0))
+    assert (result.taus.shape, result.shift.shape, result.means.shape) == ((0,), (0, 40), (1, 40))
+    assert ends(result, simultaneous=True) == [[], []]
+    assert "no change" in repr(result)
+
+
+def test_noiseless_and_constant_series():
+    assert cpxp.segment(np.repeat([0.1, 0.7, 0.3], [30, 20, 40])).taus.tolist() == [30, 50]
+    assert cpxp.segment(np.full((50, 3), 0.1)).taus.tolist() == []
+
+
+def test_simultaneous_intervals_share_out_the_level():
+    result = cpxp.segment(three_changes(scale=0.4))
+    assert len(result.taus) == 3
+    assert ends(result, 0.6, simultaneous=True) == ends(result, 0.6 ** (1 / 3)) != ends(result, 0.6)
+
+
+def test_counts_and_sizes():
+    x = three_changes()
+    kept = cpxp.segment(x, max_changes=2).taus.tolist()
+    assert len(kept) == 2 and set(kept) < set(TAUS)
+    assert set(TAUS) < set(cpxp.segment(x, n_changes=5).taus.tolist())
+    assert len(cpxp.segment(x, n_changes=5).taus) == 5 and len(cpxp.segment(x, n_changes=0).taus) == 0
+    assert np.diff([0, *cpxp.segment(x, min_size=58).taus, 220]).min() >= 58
+
+
+def test_gaps():
+    x = three_changes() + 100
+    x[np.random.default_rng(0).random(x.shape) < 0.1] = np.nan
+    x[:80, 30], x[140:146] = np.nan, np.nan
+    assert np.abs(cpxp.segment(x, nan_policy="omit").taus - TAUS).max() <= 1
+
+
+def test_a_long_series_with_many_changes():
+    x = np.random.default_rng(0).normal(size=(12_000, 3)) + 4 * (np.arange(12_000) // 400 % 2)[:, None]
+    assert cpxp.segment(x.astype(np.float32)).taus.tolist() == list(range(400, 12_000, 400))
+
+
+def test_the_plant_files(real):
+    assert len(cpxp.segment(pd.read_csv(real("tep_fault00.csv"))).taus) <= 1
+    faulty = cpxp.segment(pd.read_csv(real("tep_fault04.csv"))).taus
+    assert 160 in faulty and len(faulty) <= 3
+
+
+def test_the_run_log(real):
+    truth = np.array([60, 96, 114, 174, 204, 240, 258, 317])
+    taus = cpxp.segment(pd.read_csv(real("run_log.csv"))["Pace"]).taus
+    hits = (np.abs(taus[:, None] - truth) <= 5).any(axis=0).sum()
+    assert 2 * hits / (len(taus) + len(truth)) >= 0.85
