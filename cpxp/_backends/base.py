@@ -239,7 +239,8 @@ class Backend:
     def tabulate(self, fn: Callable[[Any], Array], needed: Array, default: Array) -> Array:
         """Stack `fn(i)` for each `i` where the vector `needed` is true, and `default` elsewhere."""
         flags = self.to_host(needed)
-        rows = [default, *(fn(int(i)) for i in np.flatnonzero(flags))]
+        windows = [Window(int(i), 1, len(flags)) for i in np.flatnonzero(flags)]
+        rows = [default, *(part.joined for part in self._each(lambda w: Parts(fn(w.start)), windows))]
         return self.xp.take(self.xp.stack(rows), self.array(np.cumsum(flags) * flags, self.xp.int64), axis=0)
 
     def sweep(self, fn: Callable[[Window], Parts], size: int, step: int, axis: int = -1) -> Parts:

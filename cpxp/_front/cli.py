@@ -52,8 +52,8 @@ def run_study(args: Namespace) -> None:
     cells = paper.preset(args.preset, count, (args.part,) if args.part else paper.PARTS)
     b = backend_for(args.backend, None, byte_count(args.memory))
     settings = Settings(0.95, 3000, whole_number("--seed", args.seed, 0), keep=False)
-    note(f"{len(cells)} cells, saved to {path} as they finish; the same command resumes")
-    study = run_cells(b, cells, settings, path)
+    begin = lambda done: note(f"{done} of {len(cells)} cells are in {path}; the same command resumes")
+    study = run_cells(b, cells, settings, path, begin)
     print(study, *[paper.comparison_text(study)] if tables else [], sep="\n\n", flush=True)
     if args.csv:
         study.to_csv(args.csv)

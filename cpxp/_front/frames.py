@@ -6,7 +6,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._tasks.labels import Labels, printable
+from .._tasks.labels import Labels, converters, printable
+
+
+def _dataframe(rows: Any, columns: Any = None) -> Any:
+    try:
+        import pandas as pd
+    except ImportError:
+        raise ImportError('This needs pandas. Run pip install ".[pandas]" in the cpxp folder.') from None
+    return pd.DataFrame(rows, columns=columns)
+
+
+converters["dataframe"] = _dataframe
 
 
 class Unwrapped(NamedTuple):

@@ -14,7 +14,7 @@ from .._panel import Block, Panel, moments
 from .columns import Columns, clumping
 from .segments import Tally
 from .serial import difference_variance, long_run, own_correlation, shrink
-from .vectors import average, clip, garrote, median, ratio, total
+from .vectors import average, clip, garrote, ratio, total
 
 _MEDIAN_OF_CHI2 = 0.4549
 

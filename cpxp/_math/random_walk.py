@@ -102,9 +102,13 @@ def _node(b: Backend, delta: Array) -> Array:
 
 
 def coverage_table(
-    b: Backend, delta: Array, level: float, sampler: Sampler, key: Any, n_paths: int
+    b: Backend, delta: Array, level: float, sampler: Sampler, key: Any, n_paths: int, fresh: bool = False
 ) -> tuple[Array, Array]:
-    """P(|arg-max| ≤ m) by node and m, and each member's node. One set of paths serves the whole batch."""
+    """P(|arg-max| ≤ m) by node and m, and each member's node.
+
+    One set of paths serves the whole batch, unless each node is to have `fresh` ones. Their errors then
+    cancel in an average over the batch.
+    """
     xp, width = b.xp, longest_walk(level)
     node = _node(b, delta)
     asked = xp.sort(xp.reshape(xp.where(delta >= FAINTEST, node, -1), (-1,)))
@@ -112,14 +116,22 @@ def coverage_table(
     needed = xp.searchsorted(asked, nodes, side="right") > xp.searchsorted(asked, nodes, side="left")
     deltas = FAINTEST * xp.exp(b.cast(nodes) * _SPACING)
     horizons = _reach(level) / deltas**2 + 8
-    steps = b.bound(xp.where(needed, horizons, 1.0), width)
+    blank = b.full((width,), 0.0)
+
+    def with_own_paths(i: Any) -> Array:
+        def walk(limit: int) -> Array:
+            count = lambda crests: _hits(b, crests, deltas[i], horizons[i], width)
+            return _simulate(b, count, sampler, b.fold_in(key, i), n_paths, b.bound(horizons[i], limit))
+
+        short = 2 * _STEPS_PER_DRAW  # spares a compiled program the longest walk for every node
+        return b.either(horizons[i] > short, lambda: walk(width), lambda: walk(short))
 
     def count(crests: Array) -> Array:
-        return b.tabulate(
-            lambda i: _hits(b, crests, deltas[i], horizons[i], width), needed, b.full((width,), 0.0)
-        )
+        return b.tabulate(lambda i: _hits(b, crests, deltas[i], horizons[i], width), needed, blank)
 
-    return _simulate(b, count, sampler, key, n_paths, steps), node
+    if fresh:
+        return b.tabulate(with_own_paths, needed, blank), node
+    return _simulate(b, count, sampler, key, n_paths, b.bound(xp.where(needed, horizons, 1.0), width)), node
 
 
 def _least_margin(b: Backend, table: Array, level: float) -> Array:
@@ -130,10 +142,12 @@ def _or_brownian(b: Backend, delta: Array, level: float, margin: Array) -> Array
     return b.xp.where(delta >= FAINTEST, margin, b.xp.round(brownian.critical_value(level) / (delta * delta)))
 
 
-def margin(b: Backend, delta: Array, level: float, sampler: Sampler, key: Any, n_paths: int) -> Array:
+def margin(
+    b: Backend, delta: Array, level: float, sampler: Sampler, key: Any, n_paths: int, fresh: bool = False
+) -> Array:
     """The least m with P(|arg-max| ≤ m) ≥ `level`."""
     xp = b.xp
-    table, node = coverage_table(b, delta, level, sampler, key, n_paths)
+    table, node = coverage_table(b, delta, level, sampler, key, n_paths, fresh)
     found = xp.reshape(xp.take(_least_margin(b, table, level), xp.reshape(node, (-1,))), delta.shape)
     return _or_brownian(b, delta, level, found)
 

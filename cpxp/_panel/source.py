@@ -94,7 +94,8 @@ class Source:
         strips = columns >= rows and b.divisible
         # A chunk of a file is decoded whole, so blocks follow the chunks where those are long one way.
         smallest = {True: rows * min(chunks[1], columns), False: columns * min(chunks[0], rows)}
-        if members * smallest[strips] > 4 * ideal and smallest[not strips] < smallest[strips]:
+        most = 4 * ideal if b.memory is None else b.block_limit
+        if members * smallest[strips] > most and smallest[not strips] < smallest[strips]:
             strips = not strips
         lane, length, chunk = (rows, columns, chunks[1]) if strips else (columns, rows, chunks[0])
         thinnest = min(_THINNEST, length // 64)  # thick enough to be quick, yet a small share of the data

@@ -19,7 +19,7 @@ from .._tasks.methods import Method
 from .design import Design
 from .simulate import Draw, replications
 
-# Intervals are computed for about this many rows' worth of fits at once, since they share their paths.
+# Intervals are computed for about this many rows' worth of fits at once, since those with one δ share paths.
 _POOLED_ROWS = 2**18
 
 
@@ -122,7 +122,7 @@ class _Tracker:
         for law in self.laws:
             noise = "laplace" if (design.noise, law) == ("laplace", "random_walk") else "gaussian"
             request = (self.method, s.level, law, noise, s.n_paths, s.seed + _stream_of(design))
-            margin, low, high = map(to_host, margins.margin_and_interval(fits, *request))
+            margin, low, high = map(to_host, margins.margin_and_interval(fits, *request, fresh=True))
             margin = np.minimum(margin, design.T)  # with no signal it is infinite
             covered = (low <= design.tau) & (design.tau <= high)
             for name, values in (("coverage", covered), ("margin", margin), ("width", high - low + 1)):

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._tasks.labels import aligned, need_pandas, printable, spreadsheet_safe
+from .._tasks.labels import aligned, converters, printable, spreadsheet_safe
 from .._tasks.output import replacing
 from . import store
 from .design import Design
@@ -44,7 +44,7 @@ class Study:
 
     def to_dataframe(self) -> Any:
         """`rows` as a pandas DataFrame."""
-        return need_pandas().DataFrame(self.rows)
+        return converters["dataframe"](self.rows)
 
     def to_csv(self, path: str | os.PathLike[str] | None = None) -> str:
         """`rows` as CSV text, which is also written to `path` if one is given."""

@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -19,8 +19,13 @@ from .simulate import backend_for, require_room
 
 
 def run_cells(
-    b: Backend, cells: list[Cell], settings: Settings, path: str | os.PathLike[str] | None
+    b: Backend,
+    cells: list[Cell],
+    settings: Settings,
+    path: str | os.PathLike[str] | None,
+    begin: Callable[[int], None] | None = None,
 ) -> Study:
+    """`begin` is told how many cells were finished before, once the file has been accepted."""
     for cell in cells:
         require_room(b, cell.design, 1)
     recipe = {
@@ -35,6 +40,8 @@ def run_cells(
     recipe = json.loads(json.dumps(recipe))
     finished = [] if path is None else store.resume(Path(path), recipe)
     waiting = sorted(set(range(len(cells))) - {record["cell"] for record in finished})
+    if begin is not None:
+        begin(len(cells) - len(waiting))
     for index in progress(waiting, len(waiting), "cells"):
         finished.append({"cell": index, **run_cell(b, cells[index], settings)})
         if path is not None:

@@ -2,7 +2,7 @@
 
 import datetime
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -58,12 +58,8 @@ def aligned(rows: Sequence[Sequence[str]], text_columns: int = 1) -> str:
     return "\n".join("  ".join(pad(i, cell) for i, cell in enumerate(row)).rstrip() for row in rows)
 
 
-def need_pandas() -> Any:
-    try:
-        import pandas
-    except ImportError:
-        raise ImportError('This needs pandas. Run pip install ".[pandas]" in the cpxp folder.') from None
-    return pandas
+# The top layer, which alone knows pandas, puts its way of making a DataFrame here.
+converters: dict[str, Callable[..., Any]] = {}
 
 
 class ChangedColumn(NamedTuple):
@@ -90,7 +86,7 @@ class ChangedColumns(Sequence[ChangedColumn]):
 
     def to_dataframe(self) -> Any:
         """The same table as a pandas DataFrame."""
-        return need_pandas().DataFrame(list(self.rows), columns=ChangedColumn._fields)
+        return converters["dataframe"](list(self.rows), columns=ChangedColumn._fields)
 
     def __repr__(self) -> str:
         return table_text(self, 20)

@@ -30,6 +30,7 @@ class Request(NamedTuple):
     law: str
     noise: Any
     n_paths: int
+    fresh: bool = False  # see `random_walk.coverage_table`
 
 
 def check_request(level: Any, law: str, noise: Any, n_paths: Any, noises: tuple[str, ...]) -> Request:
@@ -70,7 +71,9 @@ def _limit_margin(b: Backend, request: Request, fit: Evidence, key: Any) -> Arra
     if request.noise == "residuals":
         pool, size = residual_pool(b, fit.projection, fit.row_weight, fit.tau)
         return random_walk.resampled_margin(b, delta, level, pool, size, key, request.n_paths)
-    return random_walk.margin(b, delta, level, sampler_for(b, request.noise), key, request.n_paths)
+    return random_walk.margin(
+        b, delta, level, sampler_for(b, request.noise), key, request.n_paths, request.fresh
+    )
 
 
 def _both(b: Backend, request: Request, fit: Evidence, key: Any) -> tuple[Array, Array, Array]:
@@ -86,7 +89,14 @@ def _both(b: Backend, request: Request, fit: Evidence, key: Any) -> tuple[Array,
 
 
 def margin_and_interval(
-    fit: Evidence, method: str, level: Any, law: str | None, noise: Any, n_paths: Any, rng: Any
+    fit: Evidence,
+    method: str,
+    level: Any,
+    law: str | None,
+    noise: Any,
+    n_paths: Any,
+    rng: Any,
+    fresh: bool = False,
 ) -> tuple[Array, Array, Array]:
     """The margin of error, and the low and high ends of the interval."""
     default = "posterior" if method == "adaptive" else "random_walk"
@@ -102,4 +112,4 @@ def margin_and_interval(
             f'noise= sets the steps of the random walk, so it needs law="random_walk", not {request.law!r}.'
         )
     b = choose(fit.loss)
-    return b.run(_both, request, fit, b.key(rng))
+    return b.run(_both, request._replace(fresh=fresh), fit, b.key(rng))

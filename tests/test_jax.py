@@ -1,0 +1,118 @@
+import pickle
+
+import jax
+import jax.numpy as jnp
+import literal
+import numpy as np
+import pytest
+from helpers import COLUMNS, ROWS, TAU, assert_same, changing, ends
+
+import cpxp
+from cpxp import PlugIn, Status
+
+LAWS = (
+    {"law": "brownian"},
+    {"law": "random_walk", "noise": "laplace"},
+    {"law": "random_walk", "noise": "residuals"},
+)
+
+
+def test_jit_of_vmap_with_one_invalid_member():
+    xs = changing(jump=1, batch=(4,))
+    xs[1] += np.random.default_rng(0).normal(size=(ROWS, 1))
+    xs[2, 9, 9], xs[3, 50, 3] = np.nan, 300
+    fits = jax.jit(jax.vmap(cpxp.locate))(jnp.asarray(xs))
+    low, high = jax.jit(jax.vmap(lambda fit: fit.confidence_interval()))(fits)
+    assert (fits.status[2], low[2], high[2]) == (Status.INVALID, 1, ROWS - 1)
+    for i in (0, 1, 3):
+        single = cpxp.locate(xs[i])
+        assert_same(fits, single, 2e-3, i)
+        assert [low[i], high[i]] == ends(single)
+
+
+@pytest.mark.parametrize("over", [jax.vmap, lambda f: lambda xs: jax.lax.map(f, xs)])
+def test_every_law_traces(over):
+    def job(x):
+        fit = cpxp.locate(x, method="plugin")
+        return fit.tau, jnp.array([fit.margin_of_error(**law, rng=jax.random.key(1)) for law in LAWS])
+
+    xs = changing(jump=0.8, batch=(2,))
+    taus, margins = jax.jit(over(job))(jnp.asarray(xs))
+    plain = cpxp.locate(xs, method="plugin")
+    np.testing.assert_array_equal(taus, plain.tau)
+    np.testing.assert_allclose(margins.T, [plain.margin_of_error(**law) for law in LAWS], atol=1.01)
+
+
+def test_x64():
+    x = changing(jump=0.7)
+    with jax.enable_x64(True):
+        fit = jax.jit(cpxp.locate)(jnp.asarray(x))
+        assert_same(fit, cpxp.locate(x), 1e-9)
+        assert ends(fit) == ends(cpxp.locate(x))
+        assert cpxp.locate(jnp.asarray(x, jnp.float32), method="plugin").loss.dtype == jnp.float32
+
+
+def test_a_long_series_does_not_overflow_int32():
+    x = jnp.asarray(changing(rows=300_000, columns=1, tau=170_000, jump=6))
+    fit = cpxp.locate(x)
+    assert fit.tau.dtype == jnp.int32 and (fit.tau, ends(fit)) == (170_000, [170_000, 170_000])
+    assert cpxp.locate(x, method="plugin").tau == 170_000
+
+
+def test_a_plain_call_is_compiled_once(monkeypatch):
+    from cpxp._math import plugin
+
+    traces, original = [], plugin.plug_in
+    monkeypatch.setattr(plugin, "plug_in", lambda *a, **k: traces.append(1) or original(*a, **k))
+    for seed in range(3):
+        x = changing(seed, rows=41, tau=20)
+        assert cpxp.locate(jnp.asarray(x), method=PlugIn(start=15 + seed)).tau == 20
+    assert len(traces) == 1
+
+
+def test_results_are_pytrees_and_pickle():
+    locate = jax.jit(cpxp.locate, static_argnames="method")
+    fit = locate(jnp.asarray(changing()), method=PlugIn())
+    leaves, structure = jax.tree.flatten(fit)
+    assert_same(jax.tree.unflatten(structure, leaves), fit, 0)
+    assert_same(pickle.loads(pickle.dumps(fit)), fit, 0)
+    assert f"tau           {TAU}" in repr(fit) and "(90,)" not in repr(jax.tree.map(lambda a: None, fit))
+
+
+def test_gradients():
+    x, (first, second) = changing(), np.random.default_rng(0).normal(size=(2, COLUMNS))
+    at = lambda data, mean: cpxp.loss_scan(data, mean, second)[9]
+    by_data, by_mean = jax.grad(at, (0, 1))(jnp.asarray(x), jnp.asarray(first))
+    np.testing.assert_allclose(by_mean, -2 * (x[:10] - first).sum(axis=0) / ROWS, atol=1e-5)
+    np.testing.assert_allclose(
+        by_data, (np.arange(ROWS) < 10)[:, None] * 2 * (second - first) / ROWS, atol=1e-6
+    )
+    slopes = jax.grad(lambda v, lam: cpxp.soft_threshold(v, lam).sum(), (0, 1))(
+        jnp.array([-2, 0.1, 3, 4]), 0.5
+    )
+    assert (slopes[0].tolist(), slopes[1]) == ([1, 0, 1, 1], -1)
+
+
+def test_a_traced_first_estimate():
+    x = changing(jump=0.7)
+    tau = jax.jit(lambda x, init: cpxp.locate(x, method=PlugIn(init=init)).tau)(jnp.asarray(x), 70)
+    assert tau == literal.plug_in(x, init=70).tau
+
+
+def test_detect_traces_and_segment_says_that_it_cannot():
+    xs = np.stack([changing(), changing(jump=0), np.full((ROWS, COLUMNS), np.inf)])
+    test = jax.jit(lambda x, key: cpxp.detect(x, rng=key))(jnp.asarray(xs), jax.random.key(3))
+    assert test.pvalue[0] <= 0.01 < test.pvalue[1] and test.status.tolist() == [0, 0, Status.INVALID]
+    with pytest.raises(TypeError, match="size of its result depends on the data"):
+        jax.jit(cpxp.segment)(jnp.asarray(xs[0]))
+
+
+def test_the_estimator_lowers_for_cuda_at_full_precision():
+    def job(x):
+        fit = cpxp.locate(x)
+        return fit.tau, fit.confidence_interval(), fit.confidence_interval(law="random_walk")
+
+    shape = jax.ShapeDtypeStruct((256, 10**6), jnp.float32)
+    exported = jax.export.export(jax.jit(job), platforms=["cuda"])(shape)
+    products = [line for line in exported.mlir_module().splitlines() if "stablehlo.dot_general" in line]
+    assert exported.platforms == ("cuda",) and products and all("HIGHEST" in line for line in products)
