@@ -37,6 +37,15 @@ def test_it_draws_the_projection_and_its_levels_on_a_given_axes():
     assert after[0] - before[0] == pytest.approx(fit.jump_size)
 
 
+def test_the_levels_of_a_segmentation_step_only_at_its_changes():
+    x = changing(jump=5)
+    x[65:, :4] -= 5
+    levels = [
+        line.get_ydata()[0] for line in cpxp.plot(cpxp.segment(x)).axes[0].lines if line.get_linewidth() == 2
+    ]
+    assert levels[0] < levels[1] == pytest.approx(levels[2]) and levels[3] < levels[2]
+
+
 def test_a_long_series_is_drawn_with_few_points():
     x = changing(rows=100_000, columns=2, tau=30_000)
     figure = cpxp.plot(cpxp.locate(x), x)

@@ -17,8 +17,7 @@ VERSION_1 = Path(__file__).parent / "data" / "study-v1.jsonl"
 
 def figures(result):
     return [
-        {k: v for k, v in row.items() if not k.startswith(("seconds", "cell")) and v != ()}
-        for row in result.rows
+        {k: v for k, v in row.items() if isinstance(v, float) and "seconds" not in k} for row in result.rows
     ]
 
 

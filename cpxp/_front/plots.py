@@ -80,10 +80,11 @@ def _describe(result: ChangePoint | Segmentation, level: float) -> _Picture:
     return _Picture(changes, result._labels, shape, *_positions(result._labels, shape[0]), title)
 
 
-def _line(ax: Any, x: np.ndarray, y: np.ndarray, most: int) -> None:
+def _line(ax: Any, picture: _Picture, rows: np.ndarray, y: np.ndarray) -> None:
     """A long series is drawn as the range and the mean of each bin."""
+    x, most = picture.edges[rows], max(50, _MOST_POINTS // len(picture.changes))
     if len(x) <= most:
-        ax.plot(x, y, color=_INK, linewidth=0.9, marker=".", markersize=4 * (len(x) < 80))
+        ax.plot(x, y, color=_INK, linewidth=0.9, marker=".", markersize=4 * (picture.shape[0] < 80))
         return
     starts = np.linspace(0, len(x), most // 2, endpoint=False).astype(int)
     ax.fill_between(
@@ -103,23 +104,24 @@ def _bin_means(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
 
 
 def _projection(ax: Any, picture: _Picture) -> None:
+    """Each of several changes has its own projection, drawn halfway to its neighbours.
+
+    The pieces are joined at their levels, so that the only steps are changes, and each steps the way that
+    its strongest column does.
+    """
+    joint = None
     for c in picture.changes:
         rows = np.array(c.rows)
         series, weight = (to_host(a)[rows - c.offset] for a in (c.fit.projection, c.fit._row_weight))
-        _line(
-            ax,
-            picture.edges[rows],
-            np.where(weight > 0, series, np.nan),
-            max(50, _MOST_POINTS // len(picture.changes)),
-        )
-        for side, span in ((rows < c.tau, [c.rows.start, c.tau]), (rows >= c.tau, [c.tau, c.rows.stop])):
-            if weight[side].any():
-                ax.plot(
-                    picture.edges[span],
-                    [np.average(series[side], weights=weight[side])] * 2,
-                    color=_ACCENT,
-                    linewidth=2,
-                )
+        if len(picture.changes) > 1 and to_host(c.fit.shift)[to_host(c.fit._strength).argmax()] < 0:
+            series = -series
+        sides = (weight * (rows < c.tau), weight * (rows >= c.tau))
+        levels = np.array([series @ side / max(side.sum(), 1e-30) for side in sides])
+        lift = 0 if joint is None else joint - levels[0]
+        _line(ax, picture, rows, np.where(weight > 0, series + lift, np.nan))
+        for level, span in zip(levels + lift, ([c.rows.start, c.tau], [c.tau, c.rows.stop]), strict=True):
+            ax.plot(picture.edges[span], [level] * 2, color=_ACCENT, linewidth=2)
+        joint = levels[1] + lift
     ax.set_ylabel("projection on the jump")
 
 
@@ -127,7 +129,7 @@ def _scan(ax: Any, picture: _Picture) -> None:
     for c in picture.changes:
         taus = np.array(c.rows)[1:]
         loss = to_host(c.fit.loss)[taus - c.offset - 1]
-        _line(ax, picture.edges[taus], loss - loss.min(), max(50, _MOST_POINTS // len(picture.changes)))
+        _line(ax, picture, taus, loss - loss.min())
     ax.set_ylabel("loss")
 
 
