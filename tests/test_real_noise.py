@@ -64,6 +64,13 @@ def test_a_change_along_a_factor(rows):
     assert (cpxp.locate(xs).tau == rows // 3).all()
 
 
+def test_a_sudden_change_along_a_wandering_factor():
+    rng = np.random.default_rng(0)
+    factor = np.cumsum(rng.normal(size=(40, 60, 1)), axis=1) + 8 * (np.arange(60) >= 25)[:, None]
+    fit = cpxp.locate(factor * rng.uniform(0.5, 1, 12) + 0.3 * rng.normal(size=(40, 60, 12)))
+    assert np.mean(fit.tau == 25) >= 0.85
+
+
 @pytest.mark.parametrize("where", [(0, 9), (70, 0), (ROWS - 1, 9), (0, ...), (60, ...), (ROWS - 1, ...)])
 @pytest.mark.parametrize("size", [30, 1e6])
 def test_a_wild_cell_or_row_is_not_the_change(where, size):

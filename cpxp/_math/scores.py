@@ -50,6 +50,14 @@ def change_in_scores(b: Backend, factors: Factors, seen: Array, serial: bool) ->
     return scan.tau, (scan.gain - factors.number(b)[..., 0]) / 2 - 2
 
 
+def _suddenness(b: Backend, series: Array, seen: Array, first: Array) -> Array:
+    """The squared rise across the split, over the mean squared step elsewhere."""
+    pairs, across = seen * shifted(b, seen, 1), shifted(b, first, 1) * (1 - first)
+    steps = (series - shifted(b, series, 1)) * pairs
+    usual = average(b, steps * steps, pairs * (1 - across))
+    return b.xp.maximum(total(b, steps * across), 0.0) ** 2 / b.xp.maximum(usual, 1e-3)
+
+
 class Combination(NamedTuple):
     series: Array
     variance: Array  # (..., 1) of the part that the scores add
@@ -70,8 +78,10 @@ def combine(
     own = fit_step(b, discriminant, weight, first)
     noise = fit_noise(b, xp.sqrt(weight) * own.residual, b.cast(weight > 0), 1 if serial else 0)
     z2, number = own.size * own.information / noise.long_run, factors.number(b)
+    if serial:  # where the scores wander, the one step across the split says more than the two means do
+        z2 = xp.maximum(z2, _suddenness(b, discriminant, b.cast(weight > 0), first) - 2)
     trust = xp.maximum(1 - (number + 2 * xp.sqrt(2 * number) + 2) / xp.maximum(z2, 1.0), 0.0)
-    scale = trust / noise.long_run
+    scale = trust * xp.minimum(ratio(b, z2, own.size * own.information), xp.maximum(1 / noise.long_run, 1.0))
     root = xp.sqrt(factors.excess)
     remaining = xp.linalg.eigvalsh(finite(b, within * root[..., None] * root[..., None, :])) > 1
     return Combination(

@@ -2,11 +2,15 @@
 
 import collections
 import itertools
+import re
 
 from ..._tasks.labels import printable
 from .dates import is_date
 from .numbers import MISSING, is_number
 from .reading import Column, Line, Reading
+
+_CELL_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])", re.IGNORECASE)  # a spreadsheet's, and no comment
+_RULE = re.compile(r"[-–—=_:]*")
 
 
 def _filled(line: Line) -> int:
@@ -19,7 +23,7 @@ def _extent(line: Line) -> int:
 
 def _is_data(line: Line, width: int, missing: frozenset[str]) -> bool:
     cells = [cell for cell in line.cells[:60] if cell]
-    if line.cells[0].startswith("#") and line.cells[0].lower() not in missing:
+    if line.cells[0].startswith("#") and not _CELL_ERROR.fullmatch(line.cells[0]):
         return False
     if len(line.cells) < width:
         return all(map(is_number, cells)) and len(cells) > 1
@@ -107,6 +111,8 @@ def arrange(
             raise ValueError(f"--header {how.header} names a row that is empty or beyond the end.")
     body = lines[start:]
     skipped = [line for line in lines[:start] if line is not header]
+    if header is not None and width > 1 and body and all(map(_RULE.fullmatch, body[0].cells)):
+        skipped.append(body.pop(0))  # a rule, or a row of units with none to give
     while (
         body
         and width > 1
