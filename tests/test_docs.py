@@ -1,0 +1,59 @@
+"""The examples in the README, the docs and the docstrings run, and give what they show."""
+
+import doctest
+import importlib
+import pkgutil
+import re
+import shlex
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pandas as pd
+import pytest
+from helpers import changing
+
+import cpxp
+from cpxp._front.arguments import parser
+from cpxp._front.cli import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def run_examples(text, name, namespace):
+    examples = doctest.DocTestParser().get_doctest(text, namespace, name, None, 0)
+    return doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE).run(examples)
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_page(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert not run_examples("\n".join(blocks(page, "pycon")), page.name, {"cpxp": cpxp}).failed
+    for block in blocks(page, "python"):  # these need hardware or files that a test has not got
+        compile(block, page.name, "exec")
+    pd.DataFrame(changing(), pd.date_range("2020", periods=90)).add_prefix("shop").to_csv("sales.csv")
+    for line in "".join(blocks(page, "sh")).splitlines():
+        if line.startswith("cpxp "):
+            args = shlex.split(line, comments=True)[1:]
+            # A whole study takes minutes, so its flags alone are checked.
+            assert parser().parse_args(args) if args[0] == "study" else main(args) == 0, line
+    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
+        assert (page.parent / target).exists(), target
+    plt.close("all")
+
+
+def test_docstrings():
+    modules = [importlib.import_module(m.name) for m in pkgutil.walk_packages(cpxp.__path__, "cpxp.") if "._backends" not in m.name]
+    results = [doctest.testmod(module, extraglobs={"cpxp": cpxp}) for module in modules]
+    assert sum(result.attempted for result in results) > 15 and not any(result.failed for result in results)
+
+
+def test_the_reference_names_every_export_and_flag():
+    api, commands = ((ROOT / "docs" / name).read_text(encoding="utf-8") for name in ("api.md", "command-line.md"))
+    assert [name for name in cpxp.__all__ if f"`{name}" not in api] == []
+    flags = re.findall(r'"(--[a-z-]+)"', (Path(cpxp.__file__).parent / "_front" / "arguments.py").read_text())
+    assert [flag for flag in flags if flag not in commands] == []
