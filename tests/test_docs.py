@@ -26,7 +26,9 @@ def run_examples(text, name, namespace):
 
 
 def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL)
+    return re.findall(
+        rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL
+    )
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -47,13 +49,19 @@ def test_a_page(page, tmp_path, monkeypatch):
 
 
 def test_docstrings():
-    modules = [importlib.import_module(m.name) for m in pkgutil.walk_packages(cpxp.__path__, "cpxp.") if "._backends" not in m.name]
+    modules = [
+        importlib.import_module(m.name)
+        for m in pkgutil.walk_packages(cpxp.__path__, "cpxp.")
+        if "._backends" not in m.name
+    ]
     results = [doctest.testmod(module, extraglobs={"cpxp": cpxp}) for module in modules]
     assert sum(result.attempted for result in results) > 15 and not any(result.failed for result in results)
 
 
 def test_the_reference_names_every_export_and_flag():
-    api, commands = ((ROOT / "docs" / name).read_text(encoding="utf-8") for name in ("api.md", "command-line.md"))
+    api, commands = (
+        (ROOT / "docs" / name).read_text(encoding="utf-8") for name in ("api.md", "command-line.md")
+    )
     assert [name for name in cpxp.__all__ if f"`{name}" not in api] == []
     flags = re.findall(r'"(--[a-z-]+)"', (Path(cpxp.__file__).parent / "_front" / "arguments.py").read_text())
     assert [flag for flag in flags if flag not in commands] == []

@@ -269,6 +269,10 @@ class Backend:
         assert result is not None
         return result
 
+    def even_step(self, size: int, step: int) -> int:
+        """`step`, or a somewhat smaller one that divides `size` if that matters to the backend."""
+        return step
+
     def window(self, start: Any, size: int, full: int) -> Window:
         """A window whose start was passed to `run` as data."""
         return Window(start, size, full)

@@ -197,8 +197,13 @@ class Jax(Backend):
 
     def columnwise(self, fn: Callable[[Window], Parts], columns: int, height: int) -> Parts:
         # The compiler fuses arithmetic, so only work that is large enough to strain memory is cut.
-        step = max(32 * self.block // height, 256) if self.divisible else columns
-        return self.sweep(fn, columns, step)
+        step = max(6 * self.block // height, 256) if self.divisible else columns
+        return self.sweep(fn, columns, self.even_step(columns, step))
+
+    def even_step(self, size: int, step: int) -> int:
+        # A remainder would be compiled separately.
+        least = -(-size // step)
+        return next((size // n for n in range(least, 2 * least + 1) if size % n == 0), step)
 
     def key(self, rng: Any) -> Any:
         if isinstance(rng, jax.Array):

@@ -103,7 +103,6 @@ class Source:
         if chunk > 1:
             if b.memory is None or members * lane * chunk <= b.block_limit:
                 step = max(1, step // chunk) * chunk
-        elif b.traces and step < length:
-            # An even cut has no remainder, which would be compiled separately.
-            step = next((s for s in range(step, step // 2, -1) if length % s == 0), step)
+        else:
+            step = b.even_step(length, step)
         return strips, step

@@ -150,10 +150,7 @@ def _together(data: Data, footprint: Footprint) -> int:
         )
     if not batch or not b.divisible:
         return batch[0] if batch else 1
-    together = max(1, b.block // (inner * rows * columns))
-    if b.traces:  # an even cut has no remainder, which would be compiled separately
-        together = next((n for n in range(together, together // 2, -1) if batch[0] % n == 0), together)
-    return min(together, batch[0])
+    return min(b.even_step(batch[0], max(1, b.block // (inner * rows * columns))), batch[0])
 
 
 def compute(
