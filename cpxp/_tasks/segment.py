@@ -190,11 +190,13 @@ def segment(
     with b.scope():
         xp, means = b.xp, search.searcher.means(search.taus)
         support = xp.stack([e.support for e in estimates]) if fits else b.full((0, columns), 0.0) > 0
+        shift = means[1:, :] - means[:-1, :]
+        support = support & xp.isfinite(shift)  # a column may be unobserved for a whole segment
         return Segmentation(
             taus=search.searcher.indices(search.taus),
             strength=b.array(np.sqrt(strength)),
             support=support,
-            shift=xp.where(support, means[1:, :] - means[:-1, :], 0.0),
+            shift=xp.where(support, shift, 0.0),
             means=means,
             _fits=tuple(ChangePoint(*e, method="adaptive") for e in estimates),
             _offsets=tuple(fit.offset for fit in fits),
