@@ -1,4 +1,4 @@
-"""Accuracy, coverage, false alarms and power, beside the peers. All parts take about half an hour."""
+"""Accuracy, coverage, false alarms and power, beside the peers. All parts take about an hour."""
 
 import accuracy_many
 import accuracy_one

@@ -13,7 +13,7 @@ def _axes(rows: int, columns: int) -> tuple[Any, Any]:
 
 
 def _against_the_paper(study: Study) -> Any:
-    pairs = paired(study)
+    pairs, ticker = paired(study), matplotlib_module("ticker")
     kinds = [kind for kind in ("coverage", "margin", "RMSE") if any(name.startswith(kind) for name in pairs)]
     figure, axes = _axes(1, len(kinds))
     for kind, ax in zip(kinds, axes, strict=True):
@@ -22,10 +22,14 @@ def _against_the_paper(study: Study) -> Any:
                 ax.scatter(paper, ours, s=12, alpha=0.7, label=name.partition(", ")[2])
         if kind == "RMSE":
             ax.set(xscale="log", yscale="log")
+            for axis in (ax.xaxis, ax.yaxis):
+                axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+                axis.set_major_formatter("{x:g}")
+                axis.set_minor_formatter(ticker.NullFormatter())
         span = min(ax.get_xlim() + ax.get_ylim()), max(ax.get_xlim() + ax.get_ylim())
         ax.plot(span, span, color="0.5", linewidth=0.8)
         ax.set(title=kind, xlabel="the paper", ylabel="cpxp", xlim=span, ylim=span)
-        ax.legend(loc="lower right")
+        ax.legend(loc="best", fontsize="small")
     return figure
 
 

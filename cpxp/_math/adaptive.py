@@ -94,7 +94,7 @@ def project(data: Prepared, tau: Array, early: Tally, serial: bool) -> Projectio
     panel, c, noise = data.residual, data.columns, data.noise
     b, xp = panel.b, panel.b.xp
     first = before(b, panel.rows, tau)
-    z2 = studentise(b, c, early, noise.long_run, split_loudness(b, noise.loud, first))
+    z2 = studentise(b, c, early, noise.long_run, split_loudness(b, noise.loud, tau[..., None]))
     live = c.live(b) * b.cast((early.counts > 0) & (early.counts < c.counts))
     bulk = bulk_variance(b, z2, live)
     # A slight excess in every column is as likely to be an error in the noise model as a change.
@@ -169,7 +169,7 @@ def _summarise(data: Prepared, last: Round, serial: bool) -> Estimate:
     first = before(b, panel.rows, tau)
     early = b.when(data.factors.found, lambda: tally(data.repaired, first), last.early)
 
-    noise = data.noise.misfit, split_loudness(b, data.noise.loud, first), serial
+    noise = data.noise.misfit, split_loudness(b, data.noise.loud, tau[..., None]), serial
 
     def without_factors() -> Array:
         # A column's own change stands out more now, but it leaks into the others through the scores.

@@ -119,7 +119,10 @@ def clumping(b: Backend, energy: Array, live: Array) -> Array:
     return xp.minimum(xp.maximum(deviation**2 * voters / 2, 1.0), xp.maximum(total(b, live), 1.0))
 
 
-def split_loudness(b: Backend, loud: Array, first: Array) -> Array:
-    """By how much unequal rows scale the variance of the contrast that `first` marks, (..., 1)."""
-    share = b.xp.mean(first, axis=-1, keepdims=True)
-    return (1 - share) * average(b, loud, first) + share * average(b, loud, 1 - first)
+def split_loudness(b: Backend, loud: Array, taus: Array) -> Array:
+    """By how much unequal rows scale the variance of the contrast at each of `taus`, (..., k)."""
+    xp, rows = b.xp, loud.shape[-1]
+    taus = xp.broadcast_to(taus, (*loud.shape[:-1], taus.shape[-1]))
+    excess = b.cumsum(loud - 1)
+    early, n = xp.take_along_axis(excess, taus - 1, axis=-1), b.cast(taus)
+    return 1 + (1 - n / rows) * early / n + n / rows * (excess[..., -1:] - early) / (rows - n)

@@ -53,7 +53,7 @@ def best_start(panel: Panel, profile: Profile, noise: Dependence, factors: Facto
     splits = b.as_index(b.array(split_grid(panel.rows), xp.int32))
     # Each factor that is taken out uses up a row's worth of freedom, and hints at weaker ones left in.
     used = factors.number(b) / panel.rows
-    scale = split_loudness(b, noise.loud[..., None, :], before(b, panel.rows, splits)) / (1 - used[..., None])
+    scale = (split_loudness(b, noise.loud, splits) / (1 - used))[..., None]
 
     def piece(w: Window) -> Parts:
         early = tree_map(lambda a: w.of(a)[..., :-1, :], profile.grid)

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 from .._backends import Array, Backend, Parts, Window
 from .source import Source
 
+_CACHE_LINE = 16  # numbers
+
 
 class Cleaning(NamedTuple):
     """What is done to each block before it is used, in this order. `None` skips a step."""
@@ -205,5 +207,8 @@ class Panel:
     def strips(self, fn: Callable[[Block], Parts], height: int) -> Parts:
         """Run `fn` on whole columns, few enough that `height` numbers for each of them fit in a block."""
         b, rows = self.b, Window.whole(self.rows)
-        step = max(1, b.block // (math.prod(self.batch) * max(height, self.rows)))
+        column = math.prod(self.batch) * max(height, self.rows)
+        step = max(1, b.block // column)
+        if step < _CACHE_LINE:  # a thinner strip of tall data wastes most of what it reads
+            step = max(step, min(_CACHE_LINE, b.block_limit // column, self.columns // 8))
         return b.sweep(lambda w: fn(self.block(rows, w)), self.columns, step if b.divisible else self.columns)
