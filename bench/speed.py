@@ -3,6 +3,7 @@
 import report
 import speed_backends
 import speed_ratios
+import timing
 from timing import usable_backends
 
 from cpxp._backends import BACKENDS, describe
@@ -11,6 +12,8 @@ from cpxp._backends import BACKENDS, describe
 def main() -> None:
     options = report.parser(__doc__, parts=("ratios", "backends"))
     args = options.parse_args()
+    if args.quick:
+        timing.ENOUGH_SECONDS = 0
     args.out.mkdir(parents=True, exist_ok=True)
     if args.part != "backends":
         rows = [row for group in speed_ratios.GROUPS for row in group(100 if args.quick else 1)]

@@ -12,7 +12,7 @@ import cpxp
 from cpxp._backends import BACKENDS, describe, to_host
 
 Work = Callable[[], Any]
-_ENOUGH_SECONDS = 3.0
+ENOUGH_SECONDS = 3.0  # short work is repeated until about this much time has gone
 
 
 class Timing(NamedTuple):
@@ -35,7 +35,7 @@ def race(*works: Work, rounds: int = 3) -> list[Timing]:
 
     firsts, best = [once(work) for work in works], [math.inf] * len(works)
     began, done = time.perf_counter(), 0
-    while done < rounds or (rounds > 1 and done < 30 and time.perf_counter() - began < _ENOUGH_SECONDS):
+    while done < rounds or (rounds > 1 and done < 30 and time.perf_counter() - began < ENOUGH_SECONDS):
         best, done = [min(old, once(work)[0]) for old, work in zip(best, works, strict=True)], done + 1
     return [Timing(seconds, *first) for seconds, first in zip(best, firsts, strict=True)]
 

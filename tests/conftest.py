@@ -1,5 +1,6 @@
 import importlib.util
 import os
+from importlib import metadata
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,8 @@ from cpxp._backends import describe
 
 # The tests compile many programs and run each once. They also run two at a time, without a screen.
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+if importlib.util.find_spec("jaxlib") and metadata.version("jaxlib").startswith("0.10."):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")  # a flag it lacks is fatal
 os.environ.setdefault("MPLBACKEND", "agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")

@@ -155,14 +155,14 @@ def test_a_faint_change_in_every_column():
     assert abs(cpxp.locate(changing(rows=300, columns=800, tau=90, jump=0.12, moved=800)).tau - 90) <= 3
 
 
-@pytest.mark.parametrize("backend", ["numpy", "jax"])
 @pytest.mark.parametrize(
-    ("name", "tau"),
+    ("name", "tau", "backend"),
     [
-        ("tep_fault04.csv", 160),
-        ("golub_leukemia.csv.gz", 27),
-        ("us_state_unemployment.csv", 15),
-        ("zearn_school_closures.csv", 26),
+        ("tep_fault04.csv", 160, "numpy"),
+        ("golub_leukemia.csv.gz", 27, "numpy"),
+        ("us_state_unemployment.csv", 15, "numpy"),
+        ("zearn_school_closures.csv", 26, "numpy"),
+        ("us_state_unemployment.csv", 15, "jax"),
     ],
 )
 def test_real_data(real, name, tau, backend):

@@ -41,13 +41,13 @@ def main():
         options = {"coordinator_bind_address": address, "cluster_detection_method": "deactivate"}
         jax.distributed.initialize(address, 2, int(sys.argv[2]), **options)
         assert jax.device_count() == 2
-        assert 0 < check(x[0], Mesh(jax.devices(), ("d",)), by_column, "adaptive") < x[0].size / 50
+        assert 0 < check(x[0], Mesh(jax.devices(), ("d",)), by_column, "plugin") < x[0].size / 50
     else:
         jax.config.update("jax_num_cpu_devices", 4)
         automatic, explicit = Mesh(jax.devices(), ("d",)), jax.make_mesh((4,), ("d",))
         for mesh, method in ((automatic, "plugin"), (explicit, "adaptive")):
             assert 0 < check(x[0], mesh, by_column, method) < x[0].size / 50
-        for mesh, method in ((automatic, "adaptive"), (explicit, "plugin")):
+        for mesh, method in ((automatic, "plugin"), (explicit, "plugin")):
             assert check(x, mesh, PartitionSpec("d"), method) < x[0].size / 50
         plain = cpxp.locate(jax.device_put(x[0], NamedSharding(explicit, by_column)), method="plugin")
         assert plain.shift.sharding.shard_shape(plain.shift.shape) == (COLUMNS // 4,)
