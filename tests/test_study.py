@@ -58,9 +58,9 @@ def test_a_seed_fixes_the_result_whatever_the_batches_and_the_other_cells(backen
 
 def test_memory_does_not_grow_with_the_replications():
     peaks = []
-    for count in (3000, 9000):
+    for count in (1000, 3000):
         tracemalloc.start()
-        cpxp.study(Design(T=30, p=30), "plugin", replications=count, laws=(), memory="16MB")
+        cpxp.study(Design(T=30, p=30), "plugin", replications=count, laws=(), memory="8MB")
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] < 1.5 * peaks[0]

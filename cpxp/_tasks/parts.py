@@ -152,8 +152,8 @@ def random_walk_coverage(
 ) -> Array:
     """The probability that the error is at most `margin` rows: the inverse of `random_walk_margin`.
 
-    >>> round(float(cpxp.random_walk_coverage(3.0, 0, n_paths=100_000)), 2)
-    0.86
+    >>> round(float(cpxp.random_walk_coverage(1.0, 0, n_paths=100_000)), 2)
+    0.28
     """
     request = check_request(0.5, "brownian", noise, n_paths, ("gaussian", "laplace"))
     b, delta, margin = _numbers(delta=delta, margin=margin)
