@@ -8,7 +8,7 @@ from ._studies.design import Design
 from ._studies.results import Study
 from ._studies.runner import study
 from ._studies.simulate import Simulation, simulate
-from ._tasks.change_point import ChangePoint, Status
+from ._tasks.change_point import ChangePoint, Pattern, Status
 from ._tasks.detect import Detection
 from ._tasks.methods import Adaptive, Inspect, PlugIn
 from ._tasks.parts import (
@@ -29,6 +29,7 @@ __all__ = [
     "Design",
     "Detection",
     "Inspect",
+    "Pattern",
     "PlugIn",
     "Segmentation",
     "Simulation",

@@ -1,31 +1,47 @@
 """Layer 6: everything that differs between array libraries."""
 
-from .base import Backend, InvalidData
-from .pieces import Array, Parts, Window, tree_map
+from .base import Backend
+from .flow import InvalidData
+from .folds import Past, Step, Totals
+from .host import HostArray
+from .pieces import Array, Parts, Window, leaves, tree_map
 from .progress import progress
+from .room import ALWAYS_FITS
 from .select import (
     BACKENDS,
     choose,
     describe,
+    describe_folds,
     is_native,
     is_traced,
     register_pytree,
     to_host,
 )
+from .streams import seed_from
+from .symbols import program
 
 __all__ = [
+    "ALWAYS_FITS",
     "BACKENDS",
     "Array",
     "Backend",
+    "HostArray",
     "InvalidData",
     "Parts",
+    "Past",
+    "Step",
+    "Totals",
     "Window",
     "choose",
     "describe",
+    "describe_folds",
     "is_native",
     "is_traced",
+    "leaves",
+    "program",
     "progress",
     "register_pytree",
+    "seed_from",
     "to_host",
     "tree_map",
 ]

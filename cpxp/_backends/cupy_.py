@@ -4,19 +4,112 @@ import contextlib
 import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar
 
 import cupy
 import numpy as np
-from array_api_compat import cupy as xp
+from array_api_compat import cupy as compat
 
-from .base import Backend, mixed_seed
-from .pieces import Array
+from .base import Backend
+from .cuda_source import TYPES, WARP, fold_source
+from .folds import Carried, Folder, Step, Totals
+from .kernels import Kernels
+from .pieces import Array, leaves
+from .room import Room
+from .streams import Streams, mixed_seed
+from .symbols import Program, program
+
+_BLOCK = 128  # threads
+_MOST_WARPS = 8192  # enough to fill a large GPU, and each has a row of partial sums
+_FEWEST_THREADS = 2048  # with fewer columns than this a long series is summed sooner by whole-array calls
+_LONG = 4096  # rows
+
+
+@functools.lru_cache(maxsize=256)
+def _kernel(code: Program, cell: str, real: str) -> Any:
+    return cupy.RawKernel(fold_source(code, cell, real), "fold")
+
+
+def _strides(a: Array) -> list[np.int64]:
+    return [np.int64(stride // a.itemsize) for stride in a.strides]
+
+
+class _Folder(Folder):
+    def fuses(self, block: Array, cells: int) -> bool:
+        rows = block.shape[-2]
+        busy = rows <= _LONG or block.size // rows >= _FEWEST_THREADS
+        return bool(busy and block.dtype.name in TYPES and (block.ndim <= 3 or block.flags.c_contiguous))
+
+    def fold(
+        self, step: Step, block: Array, row: Any, column: Any, carried: Carried, cells: int
+    ) -> tuple[Totals, Carried]:
+        if not self.fuses(block, cells):
+            return super().fold(step, block, row, column, carried, cells)
+        code, real, (*batch, rows, columns) = program(step, row, column), self.b.dtype, block.shape
+        x = block.reshape(-1, rows, columns)
+        members = len(x)
+        spread = lambda a, size: cupy.broadcast_to(self.b.cast(a), (*batch, size)).reshape(members, size)
+        constants = [spread(a, rows) for a in leaves(row)] + [spread(a, columns) for a in leaves(column)]
+        warps = max(1, min(-(-columns // WARP), _MOST_WARPS // members))
+        state = cupy.stack(carried) if carried else cupy.empty((len(code.left), *batch, columns), real)
+        out = cupy.empty((len(code.per_column), *batch, columns), real)
+        count = len(leaves(code.totals.by_row))
+        by_row = (cupy.zeros if count else cupy.empty)((count, *batch, warps, rows), real)
+        sizes = map(np.int64, (members, rows, columns, warps, not carried))
+        arguments = (x, *_strides(x), *sizes, state, out, by_row, *(w for a in constants for w in (a, *_strides(a))))
+        kernel = _kernel(code, x.dtype.name, np.dtype(real).name)
+        kernel((-(-members * warps * WARP // _BLOCK),), (_BLOCK,), arguments)
+        return code.results(out, by_row.sum(axis=-2) if count else ()), tuple(state)
+
+
+class _Kernels(Kernels):
+    def put(self, a: Array, indices: Array, values: Array) -> Array:
+        a = a.copy()
+        cupy.put_along_axis(a, indices, values, -1)
+        return a
+
+    def multiplies_in_place(self, a: Array) -> bool:
+        return bool(a.dtype == self.b.dtype and (a.flags.c_contiguous or a.flags.f_contiguous))
+
+    def log_ndtr(self, a: Array) -> Array:
+        from cupyx.scipy.special import log_ndtr
+
+        return log_ndtr(a)
+
+
+class _Room(Room):
+    on_cpu = False
+
+    def free_memory(self) -> int:
+        with self.b.device:
+            return int(self.b.device.mem_info[0] + cupy.get_default_memory_pool().free_bytes())
+
+
+class _Streams(Streams):
+    def generator(self, key: Any) -> Any:
+        return cupy.random.default_rng(mixed_seed(key))
 
 
 @dataclass(frozen=True)
 class CuPy(Backend):
     name: ClassVar[str] = "cupy"
+
+    @cached_property
+    def folder(self) -> Folder:
+        return _Folder(self)
+
+    @cached_property
+    def kernels(self) -> Kernels:
+        return _Kernels(self)
+
+    @cached_property
+    def random(self) -> Streams:
+        return _Streams(self)
+
+    @cached_property
+    def room(self) -> Room:
+        return _Room(self)
 
     def array(self, host: Any, dtype: Any = None) -> Array:
         with self.device:
@@ -28,34 +121,10 @@ class CuPy(Backend):
     def holds(self, a: Array) -> bool:
         return isinstance(a, cupy.ndarray)
 
-    def free_memory(self) -> int:
-        with self.device:
-            return int(self.device.mem_info[0] + cupy.get_default_memory_pool().free_bytes())
-
-    @functools.cached_property
-    def budget(self) -> int:
-        # Read once, so that every pass of a call cuts the same blocks.
-        return self.free_memory() // 2 if self.memory is None else self.memory
-
-    @property
-    def on_cpu(self) -> bool:
-        return False
-
-    def multiplies_in_place(self, a: Array) -> bool:
-        return bool(a.dtype == self.dtype and (a.flags.c_contiguous or a.flags.f_contiguous))
-
-    def log_ndtr(self, a: Array) -> Array:
-        from cupyx.scipy.special import log_ndtr
-
-        return log_ndtr(a)
-
     @contextlib.contextmanager
     def scope(self) -> Iterator[None]:
         with self.device:  # CuPy's creation functions ignore `device=`
             yield
-
-    def generator(self, key: Any) -> Any:
-        return cupy.random.default_rng(mixed_seed(key))
 
 
 def devices() -> list[str]:
@@ -69,4 +138,4 @@ def make(like: Any, double: bool, memory: int | None) -> Backend:
     if like is None:
         devices()
     device = cupy.cuda.Device() if like is None else like.device
-    return CuPy(xp, device, cupy.float64 if double else cupy.float32, memory)
+    return CuPy(compat, device, cupy.float64 if double else cupy.float32, memory)

@@ -1,10 +1,9 @@
-"""The host: its memory, its cores, and arrays that are read from it block by block."""
+"""The host: its memory, and arrays that are read from it block by block."""
 
 import contextlib
-import functools
 import os
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -26,57 +25,6 @@ def free_host_memory() -> int:
     with contextlib.suppress(OSError, ValueError):  # a container's limit, where there is one
         free = min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()))
     return free
-
-
-@functools.cache
-def _blas() -> Any:
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController().select(user_api="blas")
-
-
-class _Cores:
-    """Lends the BLAS library's threads to our own workers, and hands them back after the last borrower."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._borrowers = 0
-        self._limit: Any = None
-        self._count = 1
-
-    def count(self) -> int:
-        """As many workers as BLAS may use, so `OMP_NUM_THREADS` and its kin govern both."""
-        if not self._borrowers:
-            threads = [library.num_threads for library in _blas().lib_controllers]
-            self._count = min(max(threads, default=os.cpu_count() or 1), 16)
-        return self._count
-
-    @contextlib.contextmanager
-    def borrowed(self) -> Iterator[None]:
-        with self._lock:
-            if not self._borrowers:
-                self.count()
-                self._limit = _blas().limit(limits=1)
-            self._borrowers += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._borrowers -= 1
-                if not self._borrowers:
-                    self._limit.restore_original_limits()
-
-
-cores = _Cores()
-
-
-def spread_out(turns: Iterator[int], workers: int) -> None:
-    """Confine the calling worker to its own share of the cores.
-
-    Left alone, Linux gathers threads that hand the GIL to each other on one core, which halves the speed.
-    """
-    with contextlib.suppress(AttributeError, OSError):
-        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[next(turns) :: workers])
 
 
 class HostArray:

@@ -48,3 +48,17 @@ def tree_map(fn: Callable[..., Any], tree: Any, *others: Any) -> Any:
         return fn(tree, *others)
     items = [tree_map(fn, *group) for group in zip(tree, *others, strict=True)]
     return type(tree)(*items) if hasattr(tree, "_fields") else tuple(items)
+
+
+def leaves(tree: Any) -> list[Any]:
+    """The arrays in nested tuples, in the order that `tree_map` visits them."""
+    if isinstance(tree, tuple):
+        return [leaf for item in tree for leaf in leaves(item)]
+    return [] if tree is None else [tree]
+
+
+class Job:
+    """One of a backend's jobs."""
+
+    def __init__(self, b: Any) -> None:
+        self.b, self.xp = b, b.xp

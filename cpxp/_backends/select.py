@@ -9,7 +9,8 @@ import array_api_compat as compat
 import numpy as np
 
 from .base import Backend
-from .numpy_ import NumPy, namespace
+from .numpy_ import NumPy, compiler, namespace, threads
+from .numpy_.fold import compiled_from
 from .pieces import Array
 
 BACKENDS = ("numpy", "jax", "cupy", "torch")
@@ -60,6 +61,15 @@ def describe(name: str) -> Report:
     return Report(name, getattr(sys.modules.get(name), "__version__", None), devices, problem)
 
 
+def describe_folds() -> str:
+    """How large NumPy input is read here."""
+    problem = "CPXP_COMPILE is never" if compiled_from() == float("inf") else compiler.problem()
+    if problem:
+        return f"plain NumPy calls, which are slower, because {problem}"
+    version, folder = sys.modules["numba"].__version__, compiler.cache_folder()
+    return f"kernels compiled by Numba {version}, on {threads.allowed()} threads, kept in {folder}"
+
+
 def _library(x: Any) -> str | None:
     if isinstance(x, np.ndarray | np.generic):
         return "numpy"
@@ -82,7 +92,7 @@ def is_traced(x: Any) -> bool:
 
 
 def _automatic(x: Any) -> str | None:
-    if is_traced(x) or (is_native(x) and not choose(x).on_cpu):
+    if is_traced(x) or (is_native(x) and not choose(x).room.on_cpu):
         return _library(x)
     for name in ("cupy", "jax", "torch"):
         if any(not device.startswith("cpu") for device in describe(name).devices):

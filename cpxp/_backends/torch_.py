@@ -1,21 +1,71 @@
 """PyTorch, on the tensor's own device."""
 
 import contextlib
-import functools
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 import torch
-from array_api_compat import torch as xp
+from array_api_compat import torch as compat
 
-from .base import Backend, mixed_seed
+from .base import Backend
+from .kernels import Kernels
 from .pieces import Array
+from .room import Room
+from .streams import Streams, mixed_seed
+
+
+class _Kernels(Kernels):
+    def cumsum(self, a: Array, axis: int = -1) -> Array:
+        return torch.cumsum(a, axis)  # accumulates in double on a CPU, and as a tree on a GPU
+
+    def put(self, a: Array, indices: Array, values: Array) -> Array:
+        return a.scatter(-1, indices, values)
+
+    def multiplies_in_place(self, a: Array) -> bool:
+        return bool(a.dtype == self.b.dtype and min(a.stride()[-2:]) == 1)
+
+    def log_ndtr(self, a: Array) -> Array:
+        return torch.special.log_ndtr(a)
+
+
+class _Room(Room):
+    @property
+    def on_cpu(self) -> bool:  # type: ignore[override]
+        return bool(self.b.device.type == "cpu")
+
+    def free_memory(self) -> int:
+        if self.b.device.type == "cuda":
+            return int(torch.cuda.mem_get_info(self.b.device)[0])
+        return super().free_memory()
+
+
+class _Streams(Streams):
+    def generator(self, key: Any) -> Any:
+        return torch.Generator(device=self.b.device).manual_seed(mixed_seed(key))
+
+    def draw(self, kind: str, key: Any, shape: tuple[int, ...]) -> Array:
+        out = torch.empty(shape, dtype=self.b.dtype, device=self.b.device)
+        return getattr(out, f"{kind}_")(generator=self.generator(key))
 
 
 @dataclass(frozen=True)
 class Torch(Backend):
     name: ClassVar[str] = "torch"
+
+    @cached_property
+    def kernels(self) -> Kernels:
+        return _Kernels(self)
+
+    @cached_property
+    def random(self) -> Streams:
+        return _Streams(self)
+
+    @cached_property
+    def room(self) -> Room:
+        return _Room(self)
 
     def array(self, host: Any, dtype: Any = None) -> Array:
         if isinstance(host, np.ndarray):  # torch takes neither read-only arrays nor negative strides
@@ -29,37 +79,11 @@ class Torch(Backend):
     def holds(self, a: Array) -> bool:
         return isinstance(a, torch.Tensor)
 
-    def free_memory(self) -> int:
-        if self.device.type == "cuda":
-            return int(torch.cuda.mem_get_info(self.device)[0])
-        return super().free_memory()
-
-    @functools.cached_property
-    def budget(self) -> int:
-        return self.free_memory() // 2 if self.memory is None else self.memory
-
-    @property
-    def on_cpu(self) -> bool:
-        return bool(self.device.type == "cpu")
-
-    def cumsum(self, a: Array, axis: int = -1) -> Array:
-        return torch.cumsum(a, axis)  # accumulates in double on a CPU, and as a tree on a GPU
-
-    def multiplies_in_place(self, a: Array) -> bool:
-        return bool(a.dtype == self.dtype and min(a.stride()[-2:]) == 1)
-
-    def log_ndtr(self, a: Array) -> Array:
-        return torch.special.log_ndtr(a)
-
-    def scope(self) -> contextlib.AbstractContextManager[Any]:
-        return torch.no_grad()  # a recorded graph would keep every block alive
-
-    def generator(self, key: Any) -> Any:
-        return torch.Generator(device=self.device).manual_seed(mixed_seed(key))
-
-    def draw(self, kind: str, key: Any, shape: tuple[int, ...]) -> Array:
-        out = torch.empty(shape, dtype=self.dtype, device=self.device)
-        return getattr(out, f"{kind}_")(generator=self.generator(key))
+    @contextlib.contextmanager
+    def scope(self) -> Iterator[None]:
+        # A recorded graph would keep every block alive, and autocast would halve the products' precision.
+        with torch.no_grad(), torch.autocast(self.device.type, enabled=False):
+            yield
 
 
 def devices() -> list[str]:
@@ -69,4 +93,4 @@ def devices() -> list[str]:
 def make(like: Any, double: bool, memory: int | None) -> Backend:
     default = "cuda" if like is None and torch.cuda.is_available() else "cpu"
     device = torch.device(default) if like is None else like.device
-    return Torch(xp, device, torch.float64 if double else torch.float32, memory)
+    return Torch(compat, device, torch.float64 if double else torch.float32, memory)

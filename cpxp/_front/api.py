@@ -101,7 +101,7 @@ def segment(
     x: Any,
     *,
     level: float = 0.05,
-    min_size: int = 5,
+    min_size: int | None = None,
     max_changes: int | None = None,
     n_changes: int | None = None,
     method: str | Method = "adaptive",

@@ -8,7 +8,7 @@ from argparse import Namespace
 from collections.abc import Sequence
 
 from .. import __version__
-from .._backends import BACKENDS, choose, describe
+from .._backends import BACKENDS, choose, describe, describe_folds
 from .._studies import paper
 from .._studies.cells import Settings
 from .._studies.runner import run_cells
@@ -27,6 +27,7 @@ def run_info(_: Namespace) -> None:
         state = f"unusable. {report.problem}" if report.problem else ", ".join(report.devices)
         print(f"{report.name:6} {report.version or '-':12} {state}")
     print(f'"auto" chooses {choose(None, "auto").name}')
+    print(f"Large NumPy input is read by {describe_folds()}.")
 
 
 def run_demo(args: Namespace) -> None:
@@ -39,7 +40,7 @@ def run_demo(args: Namespace) -> None:
     seconds, b = time.perf_counter() - began, choose(truth.x)
     print(f"data          {rows:,} rows x {columns:,} columns, of which 10 change")
     print(f"estimate      {int(fit.tau)}\n95% interval  [{low}, {high}]\ntruth         {int(truth.tau)}")
-    print(f"backend       {b.name}\ntime          {seconds:.2f} s" + ", with compilation" * b.traces)
+    print(f"backend       {b.name}\ntime          {seconds:.2f} s" + ", with compilation" * (b.name == "jax"))
 
 
 def run_study(args: Namespace) -> None:

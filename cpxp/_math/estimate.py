@@ -6,6 +6,7 @@ from .._backends import Array, Backend
 from .vectors import before, fit_step, ratio, total
 
 OK, NO_SIGNAL, INVALID = 0, 1, 2
+NONE, STEP, GRADUAL, TRANSIENT, SEVERAL = range(5)
 
 
 class Estimate(NamedTuple):
@@ -27,10 +28,16 @@ class Estimate(NamedTuple):
     strength: Array  # (..., p) orders the columns by how clearly they moved
     row_weight: Array  # (..., T) the share of a complete row's information that each row holds
     long_run: Array  # (...) long-run variance of the projection's noise over its variance
+    pattern: Array
 
 
 def status_of(b: Backend, valid: Array, signal: Array) -> Array:
     return b.as_index(b.xp.where(valid, b.as_index(~signal), INVALID))
+
+
+def one_step_or_none(b: Backend, status: Array) -> Array:
+    """The pattern of a method that assumes one step."""
+    return b.as_index(status == OK) * STEP
 
 
 def step_and_noise(b: Backend, projection: Array, weight: Array, tau: Array) -> tuple[Array, Array]:

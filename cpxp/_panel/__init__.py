@@ -1,7 +1,7 @@
 """Layer 5: the only code that touches the T x p data."""
 
-from . import moments
-from .panel import Block, Panel
+from .panel import Panel
+from .products import Tally, observed
 from .source import Source
 
-__all__ = ["Block", "Panel", "Source", "moments"]
+__all__ = ["Panel", "Source", "Tally", "observed"]

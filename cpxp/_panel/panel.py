@@ -1,49 +1,25 @@
-"""Weighted sums over time, projections and column moments: all that an estimator sees of the data."""
+"""Folds, products and a few whole columns: all that an estimator sees of the data."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
-from .._backends import Array, Backend, Parts, Window
+from .._backends import Array, Backend, Parts, Step, Totals, Window, leaves, program, tree_map
+from .products import Project, Projection, Tally, Weigh, extremes
 from .source import Source
 
 _CACHE_LINE = 16  # numbers
-
-
-class Cleaning(NamedTuple):
-    """What is done to each block before it is used, in this order. `None` skips a step."""
-
-    low: Array = None  # (..., p) bounds that cells are clipped to
-    high: Array = None
-    centre: Array = None  # (..., p) subtracted from each row
-    scores: Array = None  # (..., k, T) and (..., k, p): a low-rank part that is subtracted
-    loadings: Array = None
-    kept: Array = None  # (..., T) zero for rows that count as missing
-
-
-class Block(NamedTuple):
-    values: Array  # zero where not observed
-    observed: Array  # ones and zeros that broadcast to `values`, or None if all are observed
-    rows: Window
-    columns: Window
-
-
-class Only(NamedTuple):
-    """Lets a sweep skip the strips that hold none of some columns."""
-
-    columns: Array  # (..., p) flags
-    blank: Callable[[Window], tuple[Any, Any, Any]]  # what a skipped strip contributes
+_SPARSE_FROM = 2**12  # columns; with fewer, looking for zeros costs more than it saves
+_SPARSE_SHARE = 1 / 64  # of the columns, up to which gathering them is quicker than reading them all
+_SKIPS_ROWS_FROM = 2**18  # cells
 
 
 @dataclass(frozen=True)
 class Panel:
     source: Source
     omit: bool = False  # whether NaN marks a missing cell
-    cleaning: Cleaning = Cleaning()  # noqa: RUF009
-    # (...) true for members whose products need cleaned blocks. For the others it is enough to multiply the
-    # raw data and correct the result, which is several times quicker. None means that all need them.
-    delicate: Array = None
+    centre: Array = None  # (..., p) that `tallies`, `project` and `strips` subtract from each row
 
     @property
     def b(self) -> Backend:
@@ -62,153 +38,186 @@ class Panel:
         return self.source.shape[-1]
 
     @property
-    def reads_only_used_rows(self) -> bool:
-        """Whether `sums` skips the rows of weight zero, so that two half passes cost one."""
-        direct = self.source.multiplies_in_place and not self.omit and self.cleaning.centre is None
-        return direct and not self.b.traces and not self.batch and self.rows * self.columns > self.b.block
+    def cells(self) -> int:
+        return self.source.job or math.prod(self.source.shape)
 
-    def cleaned(self, delicate: Array = None, **steps: Array) -> "Panel":
-        return replace(self, cleaning=self.cleaning._replace(**steps), delicate=delicate)
+    def less(self, centre: Array) -> "Panel":
+        return replace(self, centre=centre)
 
-    def block(self, rows: Window, columns: Window) -> Block:
-        xp, c = self.b.xp, self.cleaning
-        values = self.b.laid_out(self.source.read(rows, columns))
-        present = ~xp.isnan(values) if self.omit else None
-        if c.low is not None:
-            low, high = (columns.of(bound)[..., None, :] for bound in (c.low, c.high))
-            values = xp.minimum(xp.maximum(values, low), high)
-        if c.centre is not None:
-            values = values - columns.of(c.centre)[..., None, :]
-        if c.scores is not None:
-            values = values - self.b.laid_out(rows.of(c.scores).mT @ columns.of(c.loadings))
-        if c.kept is not None:
-            kept = rows.of(c.kept)[..., None] > 0
-            present = kept if present is None else present & kept
-        if present is None:
-            return Block(values, None, rows, columns)
-        return Block(self.b.masked(values, present), self.b.cast(present), rows, columns)
+    def constant(self) -> "Panel":
+        """The same data, hidden from automatic differentiation. It is this panel where there is none."""
+        data = self.b.constant(self.source.data) if self.source.resident else self.source.data
+        return self if data is self.source.data else replace(self, source=replace(self.source, data=data))
 
-    def sweep(
-        self,
-        fn: Callable[[Block], tuple[Any, Any, Any]],
-        overlap: int = 0,
-        only: Only | None = None,
-        light: bool = False,
-    ) -> tuple[Any, Any, Any]:
-        """Combine what `fn` gives for each block: sums per column, maxima per column, and sums per row.
+    def in_strips(self, fn: Callable[["Panel"], Parts]) -> Parts:
+        """`fn` of this panel, or of each strip of it if it is streamed that way, so that several folds share a fetch."""
+        b, (strips, thickness) = self.b, self.source.plan
+        if self.source.resident or not strips:
+            return fn(self)
 
-        With `overlap`, a block has that many rows more than it reports on. A `light` function makes few
-        temporaries, so it may be given thicker blocks.
-        """
-        strips, step = self.source.plan
-        if light and self.source.multiplies_in_place:
-            step *= min(4, max(1, (self.columns if strips else self.rows) // (16 * step)))
-        rows, columns = Window.whole(self.rows), Window.whole(self.columns)
+        def on_strip(w: Window) -> Parts:
+            block = self.source.read(Window.whole(self.rows), w)
+            return fn(Panel(Source(b, block, block.ndim - 2, job=self.cells), self.omit))
+
+        return b.flow.sweep(on_strip, self.columns, thickness)
+
+    def everything(self) -> Array:
+        """All the columns of narrow data, as `gather` gives them."""
+        if self.source.resident:
+            return self.b.cast(self.source.whole()).mT
+        return self.gather(self.b.xp.broadcast_to(self.b.arange(0, self.columns), (*self.batch, self.columns)))
+
+    def fold(self, step: Step, row: Any = (), column: Any = (), rows: Window | None = None) -> Totals:
+        """Run `step` down every column, or over `rows` of it. The fold's module says what a step is."""
+        b, source, columns = self.b, self.source, Window.whole(self.columns)
+        rows = rows or Window.whole(self.rows)
+
+        def on_block(down: Window, across: Window, carried: Any = None) -> tuple[Totals, Any]:
+            constants = tree_map(down.of, row), tree_map(across.of, column)
+            return b.folder.fold(step, source.stored(down, across), *constants, carried, self.cells)
 
         def on_strip(window: Window) -> Parts:
-            read = lambda: fn(self.block(rows, window))
-            if only is None or step >= self.columns:
-                sums, maxima, by_row = read()
-            else:
-                sums, maxima, by_row = self.b.either(
-                    window.of(only.columns), read, lambda: only.blank(window)
-                )
-            return Parts(joined=(sums, maxima), summed=by_row)
+            totals = on_block(rows, window)[0]
+            return Parts(joined=totals[:2], summed=totals.by_row)
 
-        def on_band(window: Window) -> Parts:
-            sums, maxima, by_row = fn(self.block(window.widened(overlap), columns))
-            return Parts(joined=by_row, summed=sums, largest=maxima)
+        def on_band(window: Window, carried: Any) -> tuple[Parts, Any]:
+            band = b.flow.window(rows.start + window.start, window.size, self.rows)
+            totals, carried = on_block(band, columns, carried)
+            return Parts(joined=totals.by_row, summed=totals.sums, largest=totals.maxima), carried
 
+        if source.resident and b.folder.fuses(source.whole(), self.cells):
+            return on_block(rows, columns)[0]
+        strips, thickness = source.plan
         if strips:
-            parts = self.b.sweep(on_strip, self.columns, step)
-            return (*parts.joined, parts.summed)
-        parts = self.b.sweep(on_band, self.rows - overlap, step)
-        return parts.summed, parts.largest, parts.joined
+            parts = b.flow.sweep(on_strip, self.columns, thickness)
+            return Totals(*parts.joined, parts.summed)
+        nothing = tuple(b.full((*self.batch, self.columns), 0.0) for _ in program(step, row, column).left)
+        parts = b.flow.chain(on_band, rows.size, thickness, nothing)
+        return Totals(parts.summed, parts.largest, parts.joined)
 
-    def _product(self, cleaned: Callable[[], Array], direct: Callable[[], Array]) -> Array:
-        if self.omit or not self.source.multiplies_in_place:
-            return cleaned()
-        if all(step is None for step in self.cleaning):
-            return direct()
-        return cleaned() if self.delicate is None else self.b.either(self.delicate, cleaned, direct)
+    def per_column(self, fn: Callable[[Any, Any], Any], column: Any) -> Any:
+        """Elementwise `fn(xp, column)` on arrays (..., p), fused where the panel's folds are."""
+        return self.b.folder.map(fn, column, self.cells)
 
-    def _raw(self, fn: Callable[[Array, Window, Window], Array], rows: Window, by_row: bool) -> Array:
-        """`fn` on the raw data in a few large pieces, which serve only to use every core."""
-        b, columns = self.b, Window.whole(self.columns)
-        size = math.prod(self.batch) * rows.size * self.columns
-        if b.traces or not b.on_cpu or size <= 4 * b.block:
-            return fn(self.source.read(rows, columns), rows, columns)
-        strips = self.columns >= rows.size
-        joins = strips != by_row
+    def for_each(self, step: Step, values: Array, column: Any) -> Any:
+        """The sums over the columns that `step` gives for each of a few `values`, as its row constant."""
+        b, first = self.b, leaves(column)[0]
+        table = b.xp.broadcast_to(first[..., None, :], (*self.batch, values.shape[-1], self.columns))
 
         def piece(w: Window) -> Parts:
-            span = (rows, w) if strips else (Window(rows.start + w.start, w.size, rows.full), columns)
-            result = fn(self.source.read(*span), *span)
-            return Parts(joined=result) if joins else Parts(summed=result)
+            return Parts(summed=b.folder.fold(step, w.of(table), values, tree_map(w.of, column), None, self.cells)[0].by_row)
 
-        length = self.columns if strips else rows.size
-        pieces = max(2 * b.workers, size // (64 * b.block))
-        parts = b.sweep(piece, length, -(-length // pieces))
-        return parts.joined if joins else parts.summed
+        if b.folder.fuses(table, self.cells):
+            return piece(Window.whole(self.columns)).summed
+        return b.flow.columnwise(piece, self.columns, math.prod(table.shape[:-1])).summed
 
-    def sums(self, weights: Array) -> Array:
-        """`weights @ X`, from (..., k, T) to (..., k, p)."""
-        xp, c = self.b.xp, self.cleaning
+    def used_rows(self, weights: Array) -> Window:
+        used = self.b.flow.nonzero(weights) if self.cells >= _SKIPS_ROWS_FROM else None
+        if used is None:
+            return Window.whole(self.rows)
+        ends = self.b.to_host(used)
+        return Window(int(ends[0]), int(ends[-1] - ends[0]) + 1, self.rows) if len(ends) else Window(0, 1, self.rows)
 
-        def direct() -> Array:
-            large = math.prod(self.source.shape) > self.b.block // 4
-            rows = self.b.used_rows(weights) if large else Window.whole(self.rows)
-            result = self._raw(lambda x, rows, _: rows.of(weights) @ x, rows, by_row=False)
-            if c.centre is not None:
-                result = result - xp.sum(weights, axis=-1, keepdims=True) * c.centre[..., None, :]
-            return result if c.scores is None else result - (weights @ c.scores.mT) @ c.loadings
+    def tallies(self, *weights: Array) -> tuple[Tally, ...]:
+        """The sums over time under each of the `weights`, which are (..., T)."""
+        b, xp = self.b, self.b.xp
+        counts = [xp.broadcast_to(xp.sum(w, axis=-1, keepdims=True), (*self.batch, 1)) for w in weights]
+        if self.omit or self.centre is not None or not self.source.multiplies_in_place:
+            rows = self.used_rows(weights[0]) if len(weights) == 1 else None
+            found = self.fold(Weigh(self.omit), weights, self.centre, rows).sums
+            return found if self.omit else tuple(Tally(t.sums, n) for t, n in zip(found, counts, strict=True))
+        spans = [self.used_rows(w) for w in weights]
+        if sum(span.size for span in spans) > self.rows:
+            sums = xp.unstack(xp.stack(weights, axis=-2) @ self.source.whole(), axis=-2)
+        else:
+            read = lambda span: self.source.stored(span, Window.whole(self.columns))
+            sums = [(s.of(w)[..., None, :] @ read(s))[..., 0, :] for s, w in zip(spans, weights, strict=True)]
+        return tuple(map(Tally, sums, counts))
 
-        return self._product(lambda: self.sweep(lambda k: (k.rows.of(weights) @ k.values, (), ()))[0], direct)
+    def project(self, direction: Array, about: Array = None) -> Projection:
+        """Each row, less `about`, along `direction`. Both are (..., p)."""
+        b, xp, source = self.b, self.b.xp, self.source
+        used = b.flow.nonzero(direction) if source.resident and self.columns >= _SPARSE_FROM else None
+        if used is not None and 0 < used.shape[0] <= _SPARSE_SHARE * self.columns:
+            few, *cut = tree_map(lambda a: b.kernels.gather(a, used, -1), (source.whole(), self.centre, direction, about))
+            return Panel(Source(b, b.cast(few), few.ndim - 2), self.omit, cut[0]).project(*cut[1:])
+        if self.omit or self.centre is not None or not source.multiplies_in_place:
+            if self.centre is not None:
+                about = self.centre if about is None else self.centre + about
+            series, coverage = self.fold(Project(self.omit), (), (direction, about)).by_row
+        else:
+            series, coverage = (source.whole() @ direction[..., None])[..., 0], None
+            series = series if about is None else series - (about[..., None, :] @ direction[..., None])[..., 0]
+        if coverage is None:
+            coverage = xp.broadcast_to((direction[..., None, :] @ direction[..., None])[..., 0], series.shape)
+        return Projection(series, coverage)
 
-    def project(self, directions: Array) -> Array:
-        """`X @ directions`, from (..., k, p) to (..., k, T)."""
-        b, c = self.b, self.cleaning
-
-        def direct() -> Array:
-            rows, columns = Window.whole(self.rows), Window.whole(self.columns)
-            used = None if b.traces or self.columns < 2**12 else b.used_columns(directions)
-            if used is not None and 64 * used.shape[0] < self.columns:
-                few = b.gather(self.source.read(rows, columns), used, -1)
-                result = b.gather(directions, used, -1) @ few.mT
-            else:
-                result = self._raw(
-                    lambda x, _, columns: self.b.along(x, columns.of(directions)), rows, by_row=True
-                )
-            if c.centre is not None:
-                result = result - directions @ c.centre[..., None]
-            return result if c.scores is None else result - (directions @ c.loadings.mT) @ c.scores
-
-        return self._product(
-            lambda: self.sweep(lambda k: ((), (), self.b.along(k.values, k.columns.of(directions))))[2],
-            direct,
-        )
-
-    def kept_rows(self) -> Array:
-        kept = self.cleaning.kept
-        return self.b.full((*self.batch, self.rows), 1.0) if kept is None else kept
-
-    def counts(self, weights: Array) -> Array:
-        """As `sums`, for the indicator of observed cells. The last axis is 1 if all columns agree."""
+    def rough_centre(self) -> Array:
+        """A value near each column's middle. Subtracting it removes an offset, and zeroes a constant exactly."""
+        xp, columns = self.b.xp, Window.whole(self.columns)
+        picks = (0, self.rows // 2, self.rows - 1)
+        cells = tuple(self.source.read(Window(row, 1, self.rows), columns)[..., 0, :] for row in picks)
+        (centre,) = self.per_column(_middle, cells)
         if not self.omit:
-            return weights @ self.kept_rows()[..., None]
-        return self.sweep(lambda k: (k.rows.of(weights) @ k.observed, (), ()))[0]
+            return centre
 
-    def coverage(self, directions: Array) -> Array:
-        """As `project`, for the indicator of observed cells."""
-        if not self.omit:
-            return self.b.xp.sum(directions, axis=-1, keepdims=True) * self.kept_rows()[..., None, :]
-        return self.sweep(lambda k: ((), (), self.b.along(k.observed, k.columns.of(directions))))[2]
+        def from_extremes() -> Array:
+            low, high = self.fold(extremes).maxima
+            return xp.where(xp.isnan(centre), xp.where(-low <= high, high / 2 - low / 2, 0.0), centre)
 
-    def strips(self, fn: Callable[[Block], Parts], height: int) -> Parts:
+        return self.b.flow.either(xp.isnan(centre), from_extremes, lambda: centre)
+
+    def gather(self, columns: Array, rows: Window | None = None) -> Array:
+        """The `columns` (..., n) as they are stored, gaps included, shaped (..., n, T)."""
+        b, xp, source = self.b, self.b.xp, self.source
+        rows = rows or Window.whole(self.rows)
+
+        def from_block(block: Array, index: Array) -> Array:
+            if index.ndim == 1:
+                return b.cast(b.kernels.gather(block, index, -1))
+            index = xp.broadcast_to(index[..., None, :], (*block.shape[:-1], index.shape[-1]))
+            return b.cast(xp.take_along_axis(block, index, axis=-1))
+
+        def on_strip(w: Window) -> Parts:
+            inside = (columns >= w.start) & (columns < w.start + w.size)
+
+            def read() -> Array:
+                block = source.stored(rows, w)
+                return xp.where(inside[..., None, :], from_block(block, xp.where(inside, columns - w.start, 0)), 0.0)
+
+            shape = (*self.batch, rows.size, columns.shape[-1])
+            return Parts(summed=b.flow.either(inside, read, lambda: b.full(shape, 0.0)))
+
+        def on_band(w: Window) -> Parts:
+            band = b.flow.window(rows.start + w.start, w.size, self.rows)
+            return Parts(joined=from_block(source.stored(band, Window.whole(self.columns)), columns).mT)
+
+        strips, thickness = source.plan
+        if source.resident and (strips or not b.divisible):
+            return from_block(source.stored(rows, Window.whole(self.columns)), columns).mT
+        if strips:
+            return b.flow.sweep(on_strip, self.columns, thickness).summed.mT
+        return b.flow.sweep(on_band, rows.size, thickness).joined
+
+    def strips(self, fn: Callable[[Array], Parts], height: int) -> Parts:
         """Run `fn` on whole columns, few enough that `height` numbers for each of them fit in a block."""
         b, rows = self.b, Window.whole(self.rows)
         column = math.prod(self.batch) * max(height, self.rows)
-        step = max(1, b.block // column)
+        step = max(1, b.room.block // column)
         if step < _CACHE_LINE:  # a thinner strip of tall data wastes most of what it reads
-            step = max(step, min(_CACHE_LINE, b.block_limit // column, self.columns // 8))
-        return b.sweep(lambda w: fn(self.block(rows, w)), self.columns, step if b.divisible else self.columns)
+            step = max(step, min(_CACHE_LINE, b.room.block_limit // column, self.columns // 8))
+
+        def on_strip(w: Window) -> Parts:
+            values = self.source.read(rows, w)
+            return fn(values if self.centre is None else values - w.of(self.centre)[..., None, :])
+
+        return b.flow.sweep(on_strip, self.columns, step if b.divisible else self.columns)
+
+
+def _middle(xp: Any, cells: tuple[Array, Array, Array]) -> tuple[Array]:
+    """The median of three cells, with an observed one standing in for any that is missing."""
+    some = cells[0]
+    for cell in cells[1:]:
+        some = xp.where(xp.isnan(some), cell, some)
+    u, v, w = (xp.where(xp.isnan(cell), some, cell) for cell in cells)
+    return (xp.maximum(xp.minimum(u, v), xp.minimum(xp.maximum(u, v), w)),)

@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 from .._backends import Array, Backend, Window
 
@@ -19,8 +18,7 @@ class Source:
     data: Array
     time_axis: int  # not negative
     members: Window | None = None  # the part of the first batch axis in use
-    rows: Window | None = None  # the stretch of time in use
-    span: tuple[Any, Any] | None = None  # within that stretch, rows outside start:stop are read as NaN
+    job: int | None = None  # the cells of the data that this is a strip of
 
     @cached_property
     def _axes(self) -> tuple[int, ...]:
@@ -34,8 +32,6 @@ class Source:
         if self.members is not None:
             sizes[0] = self.members.size
         sizes += [1] * (len(sizes) == 1)
-        if self.rows is not None:
-            sizes[-2] = self.rows.size
         return tuple(sizes)
 
     @cached_property
@@ -44,20 +40,14 @@ class Source:
 
     @cached_property
     def multiplies_in_place(self) -> bool:
-        return self.resident and self.b.multiplies_in_place(self.data)
+        return self.resident and self.b.kernels.multiplies_in_place(self.data)
 
     def part(self, members: Window) -> "Source":
         return replace(self, members=members)
 
-    def read(self, rows: Window, columns: Window) -> Array:
-        """The block, shaped (batch..., rows, columns), in the working precision."""
-        xp, axes = self.b.xp, self._axes
-        stored = (
-            rows
-            if self.rows is None
-            else self.b.window(self.rows.start + rows.start, rows.size, self.rows.full)
-        )
-        windows = {self.time_axis: stored}
+    def stored(self, rows: Window, columns: Window) -> Array:
+        """The block, shaped (batch..., rows, columns). Data on the device keeps its type, and is not copied."""
+        axes, windows = self._axes, {self.time_axis: rows}
         if len(axes) > 1:
             windows[axes[-1]] = columns
         if self.members is not None:
@@ -66,18 +56,19 @@ class Source:
             block = self.data
             for axis, window in windows.items():
                 block = window.of(block, axis)
-            block = self.b.cast(block)
         else:
             spans = [windows.get(axis, Window.whole(size)) for axis, size in enumerate(self.data.shape)]
             block = self.b.fetch(self.data, spans)
         if len(axes) == 1:
-            block = block[:, None]
-        elif axes != tuple(range(len(axes))):
-            block = xp.permute_dims(block, axes)
-        if self.span is None:
-            return block
-        row = (self.b.arange(0, rows.size) + rows.start)[:, None]
-        return xp.where((row >= self.span[0]) & (row < self.span[1]), block, math.nan)
+            return block[:, None]
+        return block if axes == tuple(range(len(axes))) else self.b.xp.permute_dims(block, axes)
+
+    def read(self, rows: Window, columns: Window) -> Array:
+        """The block in the working precision."""
+        return self.b.cast(self.stored(rows, columns))
+
+    def whole(self) -> Array:
+        return self.stored(Window.whole(self.shape[-2]), Window.whole(self.shape[-1]))
 
     @cached_property
     def plan(self) -> tuple[bool, int]:
@@ -85,8 +76,8 @@ class Source:
         b = self.b
         *batch, rows, columns = self.shape
         members = math.prod(batch)
-        ideal = b.block if self.resident else 4 * b.block
-        if members * rows * columns <= b.block:
+        ideal = b.room.block if self.resident else 4 * b.room.block
+        if members * rows * columns <= b.room.block:
             return True, columns
         chunks = (
             (1, 1) if self.resident else (self.data.chunks[self.time_axis], self.data.chunks[self._axes[-1]])
@@ -94,15 +85,15 @@ class Source:
         strips = columns >= rows and b.divisible
         # A chunk of a file is decoded whole, so blocks follow the chunks where those are long one way.
         smallest = {True: rows * min(chunks[1], columns), False: columns * min(chunks[0], rows)}
-        most = 4 * ideal if b.memory is None else b.block_limit
+        most = 4 * ideal if b.memory is None else b.room.block_limit
         if members * smallest[strips] > most and smallest[not strips] < smallest[strips]:
             strips = not strips
         lane, length, chunk = (rows, columns, chunks[1]) if strips else (columns, rows, chunks[0])
         thinnest = min(_THINNEST, length // 64)  # thick enough to be quick, yet a small share of the data
-        step = max(1, min(max(ideal // (members * lane), thinnest), b.block_limit // (members * lane)))
+        step = max(1, min(max(ideal // (members * lane), thinnest), b.room.block_limit // (members * lane)))
         if chunk > 1:
-            if b.memory is None or members * lane * chunk <= b.block_limit:
+            if b.memory is None or members * lane * chunk <= b.room.block_limit:
                 step = max(1, step // chunk) * chunk
         else:
-            step = b.even_step(length, step)
+            step = b.flow.even_step(length, step)
         return strips, step

@@ -171,15 +171,15 @@ def _estimates(name: str, fit: Any, count: int) -> np.ndarray:
 def run_cell(b: Backend, cell: Cell, settings: Settings) -> dict[str, Any]:
     """The cell's `rows` of statistics, and each method's `values` by replication if they are kept."""
     design = cell.design
-    key = b.fold_in(b.key(settings.seed), _stream_of(design))
-    cells = min(8 * b.block, b.block_limit * b.workers * 3) // (design.T * design.p)
+    key = b.random.fold_in(b.random.key(settings.seed), _stream_of(design))
+    cells = min(8 * b.room.block, b.room.block_limit * b.room.workers * 3) // (design.T * design.p)
     batches = -(-cell.replications // max(cells, 1))
     size = -(-cell.replications // batches)
     trackers = {name: _Tracker(cell, settings, b) for name in cell.methods}
     for first in range(0, cell.replications, size):
         count = min(size, cell.replications - first)
         # A compiler is given one shape, and the surplus of the last batch is dropped.
-        x = b.run(replications, Draw(design, size if b.traces else count), key, first)
+        x = b.run(replications, Draw(design, b.flow.padded(count, size)), key, first)
         to_host(x[0, 0, 0])  # wait for the device, so that drawing is not timed
         for name, method in cell.methods.items():
             own = isinstance(method, Method)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._backends import Array, Backend
-from .._math import random_walk
+from .._math.laws import random_walk
 from .design import Design
 
 # Up to this many columns, non-Gaussian noise is multiplied by the exact symmetric root, as in the paper.
@@ -73,14 +73,14 @@ def _innovations(b: Backend, design: Design, key: Any, shape: tuple[int, ...]) -
     if design.noise == "laplace":
         return random_walk.laplace(b)(key, shape)
     if design.noise == "skewed":
-        return b.draw("exponential", key, shape) - 1
-    normal = b.draw("normal", key, shape)
+        return b.random.draw("exponential", key, shape) - 1
+    normal = b.random.draw("normal", key, shape)
     if design.noise == "gaussian":
         return normal
     pairs, odd = divmod(design.df, 2)  # χ² is two exponentials for each pair of degrees of freedom
-    chi2 = sum(2 * b.draw("exponential", b.fold_in(key, i + 1), shape) for i in range(pairs))
+    chi2 = sum(2 * b.random.draw("exponential", b.random.fold_in(key, i + 1), shape) for i in range(pairs))
     if odd:
-        chi2 = chi2 + b.draw("normal", b.fold_in(key, 0), shape) ** 2
+        chi2 = chi2 + b.random.draw("normal", b.random.fold_in(key, 0), shape) ** 2
     return normal * b.xp.sqrt((design.df - 2) / b.xp.maximum(chi2, b.tiny))
 
 
@@ -113,7 +113,7 @@ def serially_dependent(b: Backend, design: Design, rows: Array) -> Array:
 
 def loadings(b: Backend, design: Design, key: Any) -> Array:
     """(n_factors, p). The first factor moves all columns the same way, and the others have random signs."""
-    draws = b.draw("normal", key, (design.n_factors, design.p))
+    draws = b.random.draw("normal", key, (design.n_factors, design.p))
     leading = b.arange(0, design.n_factors)[:, None] == 0
     uneven = b.xp.where(leading, (1 + 0.5 * draws) / math.sqrt(1.25), draws)
     return uneven * math.sqrt(design.factor_share / design.n_factors)

@@ -6,8 +6,7 @@ from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from .._backends import Backend, progress
-from .._backends.base import seed_from
+from .._backends import Backend, progress, seed_from
 from .._tasks.margins import LAWS, check_request
 from .._tasks.methods import Adaptive, Method, as_method, name_of
 from .._tasks.options import byte_count, flag, one_of, whole_number

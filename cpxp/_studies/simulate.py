@@ -30,21 +30,21 @@ def _one(b: Backend, design: Design, key: Any, means: Array) -> Array:
     rows = noise.rows_needed(design)
     run = max(1, _RUN // design.p)
     serial = rows != design.T
-    loadings = noise.loadings(b, design, b.fold_in(key, 0)) if design.n_factors else None
+    loadings = noise.loadings(b, design, b.random.fold_in(key, 0)) if design.n_factors else None
 
     def with_means(values: Array, w: Window) -> Array:
         late = (b.arange(0, w.size) + w.start >= design.tau)[:, None]
         return values + b.cast(b.xp.concat([~late, late], axis=1)) @ means
 
     def some_rows(w: Window) -> Parts:
-        own = b.fold_in(key, 1 + w.start // run)
-        values = noise.independent_rows(b, design, b.fold_in(own, 0), w.size)
+        own = b.random.fold_in(key, 1 + w.start // run)
+        values = noise.independent_rows(b, design, b.random.fold_in(own, 0), w.size)
         if loadings is not None:
-            scores = b.draw("normal", b.fold_in(own, 1), (w.size, design.n_factors))
+            scores = b.random.draw("normal", b.random.fold_in(own, 1), (w.size, design.n_factors))
             values = values * math.sqrt(1 - design.factor_share) + scores @ loadings
         return Parts(joined=values if serial else with_means(values, w))
 
-    values = b.sweep(some_rows, rows, run, axis=0).joined
+    values = b.flow.sweep(some_rows, rows, run, axis=0).joined
     return (
         with_means(noise.serially_dependent(b, design, values), Window.whole(design.T)) if serial else values
     )
@@ -60,14 +60,14 @@ def replications(b: Backend, draw: Draw, key: Any, first: Any) -> Array:
     means = b.array(draw.design.means())
 
     if draw.size == 1:  # no copy, since one data set may fill most of the memory
-        return _one(b, draw.design, b.fold_in(key, first), means)[None, ...]
+        return _one(b, draw.design, b.random.fold_in(key, first), means)[None, ...]
 
     def some(w: Window) -> Parts:
-        keys = (b.fold_in(key, first + w.start + i) for i in range(w.size))
+        keys = (b.random.fold_in(key, first + w.start + i) for i in range(w.size))
         return Parts(joined=b.xp.stack([_one(b, draw.design, own, means) for own in keys]))
 
-    together = 1 if b.traces else max(1, _RUN // (4 * draw.design.T * draw.design.p))
-    return b.sweep(some, draw.size, together, axis=0).joined
+    together = b.flow.unrolled(max(1, _RUN // (4 * draw.design.T * draw.design.p)))
+    return b.flow.sweep(some, draw.size, together, axis=0).joined
 
 
 def backend_for(backend: str | None, dtype: Any, memory: int | None = None, like: Any = None) -> Backend:
@@ -83,7 +83,7 @@ def backend_for(backend: str | None, dtype: Any, memory: int | None = None, like
 def require_room(b: Backend, design: Design, count: int) -> None:
     copies = 1 if noise.rows_needed(design) == design.T else 4
     needed = (count - 1 + copies) * design.T * design.p * b.itemsize
-    if needed > 2**26 and needed > (free := b.free_memory()):
+    if needed > 2**26 and needed > (free := b.room.free_memory()):
         raise MemoryError(
             f"This simulation needs {size_text(needed)}, and {size_text(free)} is free. Draw less."
         )
@@ -124,7 +124,7 @@ def simulate(
     keyed = like is None and backend is None and type(rng).__module__.startswith("jax")
     b = backend_for("jax" if keyed else backend, dtype, like=like)
     require_room(b, design, math.prod(batch))
-    x = b.run(replications, Draw(design, math.prod(batch)), b.key(rng), 0)
+    x = b.run(replications, Draw(design, math.prod(batch)), b.random.key(rng), 0)
     with b.scope():
         tau = b.as_index(b.array(np.full(batch, design.tau), b.xp.int32))
         return Simulation(b.xp.reshape(x, (*batch, design.T, design.p)), tau, *map(b.array, design.means()))

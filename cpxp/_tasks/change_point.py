@@ -20,6 +20,16 @@ class Status(enum.IntEnum):
     INVALID = estimate.INVALID
 
 
+class Pattern(enum.IntEnum):
+    """The codes in a result's `pattern`: what kind of change the data shows."""
+
+    NONE = estimate.NONE
+    STEP = estimate.STEP
+    GRADUAL = estimate.GRADUAL
+    TRANSIENT = estimate.TRANSIENT
+    SEVERAL = estimate.SEVERAL
+
+
 class Result:
     """Makes a dataclass a JAX pytree as soon as one exists while JAX is loaded."""
 
@@ -73,6 +83,7 @@ class ChangePoint(Result):
     _strength: Array
     _row_weight: Array
     _long_run: Array
+    pattern: Array
     method: str = field(metadata=STATIC)
     _labels: Labels = field(default=Labels(), metadata=STATIC)
 

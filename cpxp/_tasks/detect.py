@@ -4,12 +4,14 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._backends import Array
+from .._math import adaptive
 from .._math.estimate import status_of
-from .._math.permutation import permutation_test, run_count, splits_for
 from .._panel import Panel
 from .change_point import Result, Status
-from .inputs import Footprint, accept, compute, require_valid
-from .options import flag, whole_number
+from .inputs import accept, compute, require_valid
+from .locate import footprint
+from .methods import Adaptive
+from .options import whole_number
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,17 +33,15 @@ class Detection(Result):
     status: Array
 
 
-def _test(panel: Panel, options: tuple[int, bool], key: Any) -> tuple[Array, Array, Array]:
-    test = permutation_test(panel, key, *options)
-    return test.statistic, test.pvalue, status_of(panel.b, test.valid, test.valid)
+def _test(panel: Panel, options: tuple[Adaptive, float]) -> tuple[Array, Array, Array]:
+    statistic, pvalue, valid = adaptive.test(panel, options[0]._options, options[1])
+    return statistic, pvalue, status_of(panel.b, valid, valid)
 
 
 def detect(x: Any, *, n_resamples: int, serial: bool, rng: Any, **reading: Any) -> Detection:
-    options = whole_number("n_resamples", n_resamples, 1), flag("serial", serial)
+    least, method = 1 / (whole_number("n_resamples", n_resamples, 1) + 1), Adaptive(serial=serial)
     data = accept(x, least_rows=4, **reading)
-    *_, rows, columns = data.shape
-    resampled = options[0] * (run_count(rows) + 12 * len(splits_for(rows, columns)))
-    footprint = Footprint(40 * (rows + columns) + resampled, 3)
-    result = Detection(*compute(data, _test, options, footprint, shared=(data.b.key(rng),)))
+    data.b.random.key(rng)  # nothing is drawn, but a value that was never a seed is still an error
+    result = Detection(*compute(data, _test, (method, least), footprint(data, method)._replace(result=3)))
     require_valid(data, result.status == Status.INVALID.value)
     return result

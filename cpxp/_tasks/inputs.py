@@ -7,13 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backends import Array, Backend, InvalidData, Parts, Window, choose, is_native, is_traced, to_host
-from .._backends.host import HostArray
+from .._backends import ALWAYS_FITS, Array, Backend, HostArray, InvalidData, Parts, Window, choose, is_native, is_traced, to_host
 from .._panel import Panel, Source
 from .options import byte_count, one_of, size_text, whole_number
 
-# Work this small is never refused, and asking the system how much is free would take longer than doing it.
-_ALWAYS_FITS = 2**26
 
 
 @dataclass(frozen=True)
@@ -104,8 +101,7 @@ def _place(b: Backend, x: Any) -> Any:
         if b.holds(x):
             return x
     host = HostArray(x, f"f{b.itemsize}")
-    size = math.prod(host.shape) * b.itemsize
-    fits = size <= _ALWAYS_FITS if b.on_cpu and b.memory is None else 4 * size <= b.budget
+    fits = b.room.takes_whole(math.prod(host.shape) * b.itemsize)
     return b.array(host.read([(0, n) for n in host.shape])) if fits else host
 
 
@@ -133,7 +129,7 @@ def _over_batch(b: Backend, job: _Job, array: Any, shared: Any, *per_member: Arr
         panel = Panel(source.part(w), job.omit)
         return Parts(joined=job.fn(panel, job.options, *shared, *(w.of(a, 0) for a in per_member)))
 
-    return b.sweep(some, source.shape[0], job.together, axis=0).joined
+    return b.flow.sweep(some, source.shape[0], job.together, axis=0).joined
 
 
 def _together(data: Data, footprint: Footprint) -> int:
@@ -142,7 +138,7 @@ def _together(data: Data, footprint: Footprint) -> int:
     *batch, rows, columns = data.shape
     inner = math.prod(batch[1:])
     working, result = inner * footprint.working * b.itemsize, math.prod(batch) * footprint.result * b.itemsize
-    free = b.free_memory() if working + result > _ALWAYS_FITS and b.divisible else math.inf
+    free = b.room.free_memory() if working + result > ALWAYS_FITS and b.divisible else math.inf
     if working + result > free:
         raise MemoryError(
             f"Data of shape {data.shape} needs about {size_text(working + result)} for this method, and "
@@ -150,7 +146,7 @@ def _together(data: Data, footprint: Footprint) -> int:
         )
     if not batch or not b.divisible:
         return batch[0] if batch else 1
-    return min(b.even_step(batch[0], max(1, b.block // (inner * rows * columns))), batch[0])
+    return min(b.flow.even_step(batch[0], max(1, b.room.block // (inner * rows * columns))), batch[0])
 
 
 def compute(

@@ -1,13 +1,12 @@
 """Locating one change."""
 
-import math
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .._backends import Array, is_native, is_traced, to_host
-from .._math import inspect, plugin
+from .._math.paper import inspect, plugin
 from .._math.adaptive import adaptive
 from .._math.estimate import INVALID, Estimate
 from .._panel import Panel
@@ -20,7 +19,7 @@ def estimate(panel: Panel, method: Method, given: Array = None) -> Estimate:
     """Run a method. For `PlugIn`, `given` stands for a `start` or an `init` that was given as numbers."""
     b = panel.b
     if isinstance(method, Adaptive):
-        return adaptive(panel, serial=method.serial, factors=method.factors, outliers=method.outliers)
+        return adaptive(panel, method._options)
     if isinstance(method, Inspect):
         size = panel.rows, panel.columns
         tuned = inspect.tuning_thresholds(*size) if method.threshold == "tuned" else method.threshold
@@ -30,7 +29,7 @@ def estimate(panel: Panel, method: Method, given: Array = None) -> Estimate:
         given = b.xp.minimum(estimate(panel, method.init).tau, panel.rows - 1)
     if method.center:
         panel = plugin.centred(panel)
-    regularise = plugin.regulariser(b, panel.rows, method.threshold_grid, method.threshold)
+    regularise = plugin.regulariser(panel, method.threshold_grid, method.threshold)
     if given is None:
         starts = plugin.coarse_grid(panel.rows) if method.start == "grid" else [panel.rows // 2]
         starts = b.xp.broadcast_to(b.as_index(b.array(starts, b.xp.int32)), (*panel.batch, len(starts)))
@@ -84,7 +83,7 @@ def footprint(data: Data, method: Method) -> Footprint:
     *_, rows, columns = data.shape
     working = 8 * (rows + columns)
     if _uses(method, Adaptive):
-        working = (20 + 2 * math.ceil(math.log2(rows))) * (rows + columns)
+        working = 30 * columns + 100 * rows
     return Footprint(working + 4 * rows * columns * _uses(method, Inspect), 5 * columns + 3 * rows)
 
 

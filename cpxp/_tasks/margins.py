@@ -4,9 +4,9 @@ import math
 from typing import Any, NamedTuple
 
 from .._backends import Array, Backend, choose
-from .._math import brownian, random_walk
+from .._math.laws import brownian, random_walk
 from .._math.estimate import OK
-from .._math.intervals import equal_tailed, residual_pool, widen
+from .._math.laws.intervals import equal_tailed, residual_pool, widen
 from .options import one_of, probability, whole_number
 
 LAWS = ("posterior", "brownian", "random_walk")
@@ -53,7 +53,7 @@ def sampler_for(b: Backend, noise: Any) -> random_walk.Sampler:
         return random_walk.gaussian(b) if noise == "gaussian" else random_walk.laplace(b)
 
     def draw(key: Any, shape: tuple[int, ...]) -> Array:
-        steps = b.array(noise(b.generator(key), shape))
+        steps = b.array(noise(b.random.generator(key), shape))
         if tuple(steps.shape) != shape:
             raise ValueError(f"noise(rng, shape) must return the shape {shape}, not {tuple(steps.shape)}.")
         return steps
@@ -112,4 +112,4 @@ def margin_and_interval(
             f'noise= sets the steps of the random walk, so it needs law="random_walk", not {request.law!r}.'
         )
     b = choose(fit.loss)
-    return b.run(_both, request._replace(fresh=fresh), fit, b.key(rng))
+    return b.run(_both, request._replace(fresh=fresh), fit, b.random.key(rng))

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from .._backends import is_native, is_traced, to_host
-from .._math.least_squares import PAPER_THRESHOLDS
+from .._math.noise.shared import Options
+from .._math.paper.least_squares import PAPER_THRESHOLDS
 from .options import flag, number, one_of
 
 
@@ -34,6 +35,10 @@ class Adaptive:
     def __post_init__(self) -> None:
         for name in ("serial", "factors", "outliers"):
             object.__setattr__(self, name, flag(name, getattr(self, name)))
+
+    @property
+    def _options(self) -> Options:
+        return Options(self.serial, self.factors, self.outliers)
 
 
 @dataclass(frozen=True, kw_only=True)

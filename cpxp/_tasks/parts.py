@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from .._backends import Array, Backend, choose, is_native, is_traced, to_host
-from .._math import brownian, least_squares, random_walk
+from .._math.laws import brownian, random_walk
+from .._math.paper import least_squares
 from .._panel import Panel
 from .inputs import Footprint, accept, as_array, compute, require_valid
 from .margins import Request, check_request, sampler_for
@@ -33,13 +34,13 @@ def soft_threshold(x: Any, threshold: Any) -> Array:
     """
     b, x, threshold = _numbers(x=x, threshold=threshold)
     _require(threshold >= 0, "threshold must be zero or more.")
-    return least_squares.soft_threshold(b, x, threshold)
+    return least_squares.soft_threshold(b.xp, x, threshold)
 
 
 def _scan(panel: Panel, _: None, mean_before: Array, mean_after: Array) -> tuple[Array, Array]:
     # Centring on the midpoint keeps a large offset from costing precision.
     centre = (mean_before + mean_after) / 2
-    loss = least_squares.squared_loss(panel.cleaned(centre=centre), mean_before - centre, mean_after - centre)
+    loss = least_squares.squared_loss(panel.less(centre), mean_before - centre, mean_after - centre)
     return loss[..., :-1], ~panel.b.xp.isfinite(loss[..., -1])
 
 
@@ -144,7 +145,7 @@ def random_walk_margin(
     request = check_request(level, "random_walk", noise, n_paths, ("gaussian", "laplace"))
     b, delta = _numbers(delta=delta)
     _require(delta >= 0, "delta must be zero or more.")
-    return b.run(_walk, request, b.key(rng), delta)
+    return b.run(_walk, request, b.random.key(rng), delta)
 
 
 def random_walk_coverage(
@@ -159,4 +160,4 @@ def random_walk_coverage(
     b, delta, margin = _numbers(delta=delta, margin=margin)
     _require(delta >= 0, "delta must be zero or more.")
     _require(~b.xp.isnan(margin), "margin must not be NaN.")
-    return b.run(_walk, request, b.key(rng), delta, margin)
+    return b.run(_walk, request, b.random.key(rng), delta, margin)

@@ -34,6 +34,7 @@ class Segmentation(Result):
     support: Array
     shift: Array
     means: Array
+    patterns: Array
     _fits: tuple[ChangePoint, ...]
     _offsets: tuple[int, ...] = field(metadata=STATIC)
     _rows: int = field(metadata=STATIC)

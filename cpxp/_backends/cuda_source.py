@@ -1,0 +1,103 @@
+"""CUDA source for a fold: one thread to a column. It needs no CuPy, so that any compiler can check it."""
+
+import math
+
+from .pieces import leaves
+from .symbols import Program
+
+WARP = 32
+_BAND = 256  # rows that are summed apart, so that float32 sums do not drift
+
+TYPES = {"bool": "bool", "float16": "__half", "float32": "float", "float64": "double"}
+for _bits, _word in ((8, "char"), (16, "short"), (32, "int"), (64, "long long")):
+    TYPES |= {f"int{_bits}": f"signed {_word}", f"uint{_bits}": f"unsigned {_word}"}
+
+_FORMS = {
+    "abs": "fabs({0})",
+    "astype": "(real) {0}",
+    "not": "!{0}",
+    "copy": "{0}",
+    "isnan": "{0} != {0}",
+    "maximum": "larger({0}, {1})",
+    "minimum": "-larger(-{0}, -{1})",
+    "sqrt": "sqrt({0})",
+    "where": "{0} ? {1} : {2}",
+}
+
+# A warp owns a row of `by_row`, so its sums need no atomics, and do not depend on timing.
+_TEMPLATE = """{include}
+typedef {real} real;
+typedef long long whole;
+static __device__ __forceinline__ real larger(real a, real c) {{ return c > a || c != c ? c : a; }}
+
+extern "C" __global__ void fold(
+    const {cell}* __restrict__ x, whole member_stride, whole row_stride, whole column_stride,
+    whole members, whole rows, whole columns, whole warps, whole fresh,
+    real* carried, real* out, real* by_row{parameters}
+) {{
+    const whole warp = ((whole) blockIdx.x * blockDim.x + threadIdx.x) / {warp}, m = warp / warps;
+    const int lane = threadIdx.x % {warp};
+    const real endless = (real) 1e30f * (real) 1e30f * {overflow};
+    if (m >= members) return;
+    for (whole first = warp % warps * {warp}; first < columns; first += warps * {warp}) {{
+        const bool inside = first + lane < columns;
+        const whole j = inside ? first + lane : columns - 1, at = m * columns + j, size = members * columns;
+        {load}
+        for (whole band = 0; band < rows; band += {band}) {{
+            {clear}
+            const whole stop = band + {band} < rows ? band + {band} : rows;
+            #pragma unroll 4
+            for (whole t = band; t < stop; ++t) {{
+                const real cell = {convert}(x[m * member_stride + t * row_stride + j * column_stride]);
+                {step}
+            }}
+            {flush}
+        }}
+        if (inside) {{ {store} }}
+    }}
+}}
+"""
+
+
+def _number(value: float) -> str:
+    if math.isnan(value):
+        return "(endless - endless)"
+    return f"((real) {value!r})" if math.isfinite(value) else "endless" if value > 0 else "(-endless)"
+
+
+def fold_source(program: Program, cell: str, real: str) -> str:
+    """Each constant comes with its strides over the members and along its axis, which may be zero."""
+    rows = [f"row{i}" for i in range(program.row_constants)]
+    columns = [f"column{i}" for i in range(program.column_constants)]
+    fetch = lambda name, at: f"const real {name} = {name}s[m * {name}_outer + {at} * {name}_inner];"
+    load, clear, flush, store = [fetch(name, "j") for name in columns], [], [], []
+    step = [fetch(name, "t") for name in rows]
+    step += [f"const auto {name} = {value};" for name, value in program.statements(_FORMS, _number)]
+    for i, name in enumerate(program.left):
+        load.append(f"real past{i} = fresh ? (real) 0 : carried[{i} * size + at];")
+        step.append(f"past{i} = {name};")
+        store.append(f"carried[{i} * size + at] = past{i};")
+    for i, (name, largest) in enumerate(program.per_column):
+        load.append(f"real total{i} = {_number(-math.inf if largest else 0)};")
+        clear += [] if largest else [f"real part{i} = 0;"]
+        step.append(f"total{i} = larger(total{i}, {name});" if largest else f"part{i} += {name};")
+        flush += [] if largest else [f"total{i} += part{i};"]
+        store.append(f"out[{i} * size + at] = total{i};")
+    for i, name in enumerate(leaves(program.totals.by_row)):
+        step += [
+            f"real across{i} = inside ? {name} : (real) 0;",
+            f"for (int by = {WARP // 2}; by; by /= 2) across{i} += __shfl_down_sync(0xffffffffu, across{i}, by);",
+            f"if (!lane) by_row[({i} * members * warps + warp) * rows + t] += across{i};",
+        ]
+    parts = {"load": load, "clear": clear, "step": step, "flush": flush, "store": store}
+    return _TEMPLATE.format(
+        include="#include <cuda_fp16.h>" if cell == "float16" else "",
+        convert="(real) __half2float" if cell == "float16" else "(real)",
+        real=TYPES[real],
+        cell=TYPES[cell],
+        overflow="(real) 1e300" if real == "float64" else "(real) 1",
+        parameters="".join(f", const real* {n}s, whole {n}_outer, whole {n}_inner" for n in rows + columns),
+        warp=WARP,
+        band=_BAND,
+        **{name: "\n".join(lines) for name, lines in parts.items()},
+    )

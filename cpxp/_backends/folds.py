@@ -1,0 +1,97 @@
+"""The fold: a step of elementwise calls, run down the rows of every column. This is the reference driver.
+
+A step is ``step(xp, past, cell, row, column) -> Totals``. `row` and `column` are nested tuples of constants,
+shaped (..., T) and (..., p), in which a last axis of one is broadcast and `None` switches a feature off. The
+step's memory is `past`. Because that offers only a delay and a running sum, the same step works on one cell
+at a time, as the compiled drivers run it, and on a whole block, as it is run here.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+from .pieces import Array, Job, leaves, tree_map
+
+
+class Totals(NamedTuple):
+    """What a cell adds to each result, or the results themselves. Each is a tuple."""
+
+    sums: Any = ()  # over the rows, (..., p)
+    maxima: Any = ()  # over the rows, (..., p)
+    by_row: Any = ()  # sums over the columns, (..., T)
+
+
+class Past(Protocol):
+    def previous(self, a: Array) -> Array:
+        """What `a` was one row earlier, and zero in the first row."""
+
+    def running_sum(self, a: Array) -> Array:
+        """The sum of `a` over this row and all earlier ones."""
+
+
+Step = Callable[[Any, Past, Array, Any, Any], Totals]
+# What the rows so far leave to the next block, one (..., p) array for each use of `past`. None at the start.
+Carried = tuple[Array, ...] | None
+
+
+class _BlockPast:
+    def __init__(self, b: Any, shape: tuple[int, ...], carried: Carried) -> None:
+        self.b, self.shape, self.given, self.left = b, shape, carried, list[Array]()
+
+    def _inherited(self) -> Array:
+        return None if self.given is None else self.given[len(self.left)][..., None, :]
+
+    def previous(self, a: Array) -> Array:
+        a, first = self.b.xp.broadcast_to(a, self.shape), self._inherited()
+        self.left.append(a[..., -1, :])
+        first = self.b.xp.zeros_like(a[..., :1, :]) if first is None else first
+        return self.b.xp.concat([first, a[..., :-1, :]], axis=-2)
+
+    def running_sum(self, a: Array) -> Array:
+        sums, first = self.b.kernels.cumsum(self.b.xp.broadcast_to(a, self.shape), -2), self._inherited()
+        sums = sums if first is None else sums + first
+        self.left.append(sums[..., -1, :])
+        return sums
+
+
+@dataclass(frozen=True)
+class _Once:
+    """Arithmetic on the constants alone, as a step for a single row."""
+
+    fn: Callable[[Any, Any], Any]
+
+    def __call__(self, xp: Any, past: Past, cell: Array, row: Any, column: Any) -> Totals:
+        return Totals(sums=self.fn(xp, column))
+
+
+class Folder(Job):
+    def map(self, fn: Callable[[Any, Any], Any], column: Any, cells: int) -> Any:
+        """`fn(xp, column)` for elementwise calls on per-column arrays, of which the first has every column."""
+        block = leaves(column)[0][..., None, :]
+        if not self.fuses(block, cells):
+            return fn(self.xp, column)
+        return self.fold(_Once(fn), block, (), column, None, cells)[0].sums
+
+    def fuses(self, block: Array, cells: int) -> bool:
+        """Whether `fold` would make no temporaries for `block`, in a job of so many cells.
+
+        It is then given the data whole, in any type.
+        """
+        return False
+
+    def fold(
+        self, step: Step, block: Array, row: Any, column: Any, carried: Carried, cells: int
+    ) -> tuple[Totals, Carried]:
+        """Run `step` over `block`, which is (..., T, p) and part of a job of `cells` cells."""
+        b, xp = self.b, self.xp
+        past = _BlockPast(b, block.shape, carried)
+        row, column = tree_map(lambda a: a[..., None], row), tree_map(lambda a: a[..., None, :], column)
+        terms = step(xp, past, b.cast(block), row, column)
+        terms = tree_map(lambda a: a if a.shape == block.shape else xp.broadcast_to(a, block.shape), terms)
+        ones = b.full((block.shape[-1], 1), 1.0) if terms.by_row else None
+        totals = Totals(
+            tree_map(b.kernels.column_sums, terms.sums),
+            tree_map(lambda a: xp.max(a, axis=-2), terms.maxima),
+            tree_map(lambda a: (a @ ones)[..., 0], terms.by_row),
+        )
+        return totals, tuple(past.left)

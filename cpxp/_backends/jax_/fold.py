@@ -1,0 +1,7 @@
+"""The fold under JAX."""
+
+from ..folds import Folder
+
+
+class ScanFolder(Folder):
+    pass

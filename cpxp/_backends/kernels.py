@@ -1,0 +1,91 @@
+"""Operations that the Array API lacks, or that some library does better in its own way."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .pieces import Array, Job, tree_map
+
+_DRIFTS_FROM = 2**11  # terms in a float32 running sum
+
+
+def _waves(rows: int) -> np.ndarray:
+    """cos ω(t + ½) over sin ω(t + ½), for ω = πf/rows, shaped (2·rows, rows)."""
+    angle = np.outer(np.arange(rows), np.arange(rows) + 0.5) * (np.pi / rows)
+    return np.concatenate([np.cos(angle), np.sin(angle)]) * np.sqrt(2 / rows)
+
+
+@functools.lru_cache(maxsize=32)
+def _shelf(*key: Any) -> list[Any]:
+    """Where the table with this key is kept while it is among those last used."""
+    return []
+
+
+class Kernels(Job):
+    def table(self, make: Callable[..., Any], *arguments: Any) -> Any:
+        """The host arrays `make(*arguments)` on the device, kept for later calls."""
+        b = self.b
+        shelf = _shelf(self.xp.__name__, str(b.device), b.itemsize, make, *arguments)
+        if not shelf:
+            shelf.append(tree_map(b.array, make(*arguments)))
+        return shelf[0]
+
+    def cumsum(self, a: Array, axis: int = -1) -> Array:
+        """A running sum without the drift of a long float32 accumulation."""
+        if a.shape[axis] < _DRIFTS_FROM or a.dtype != self.xp.float32:
+            return self.xp.cumulative_sum(a, axis=axis)
+        return self.b.cast(self.xp.cumulative_sum(a, axis=axis, dtype=self.xp.float64))
+
+    def laid_out(self, a: Array) -> Array:
+        """The same array, with its last axis adjacent in memory where that matters."""
+        return a
+
+    def column_sums(self, a: Array) -> Array:
+        return (self.b.full((1, a.shape[-2]), 1.0) @ a)[..., 0, :]
+
+    def gather(self, a: Array, indices: Array, axis: int) -> Array:
+        return self.xp.take(a, indices, axis=axis)
+
+    def take(self, a: Array, indices: Array) -> Array:
+        """`take_along_axis` on the last axis."""
+        return self.xp.take_along_axis(a, indices, axis=-1)
+
+    def largest(self, a: Array, count: int) -> Array:
+        """Where the `count` largest entries along the last axis are, largest first."""
+        return self.xp.argsort(-a, axis=-1)[..., :count]
+
+    def put(self, a: Array, indices: Array, values: Array) -> Array:
+        """A copy of `a` with `values` at the distinct `indices` of the last axis."""
+        place = self.b.arange(0, a.shape[-1])
+        for i in range(indices.shape[-1]):
+            a = self.xp.where(place == indices[..., i : i + 1], values[..., i : i + 1], a)
+        return a
+
+    def multiplies_in_place(self, a: Array) -> bool:
+        """Whether a matrix product reads `a` as it lies, with no copy."""
+        return bool(a.dtype == self.b.dtype)
+
+    def log_ndtr(self, a: Array) -> Array:
+        from scipy.special import log_ndtr
+
+        return self.b.array(log_ndtr(self.b.to_host(a)))
+
+    def eigh(self, a: Array) -> tuple[Array, Array]:
+        return tuple(self.xp.linalg.eigh(a))
+
+    def to_cosines(self, a: Array) -> Array:
+        """The orthonormal cosine transform (DCT-II) of the last axis, but for a factor √2 at frequency 0."""
+        return self.product(a, self.table(_waves, a.shape[-1])[: a.shape[-1], :].mT)
+
+    def from_cosines(self, a: Array, sines: Array = None) -> Array:
+        """The inverse of `to_cosines` for series of mean zero, plus the same sum over `sines`."""
+        waves = self.table(_waves, a.shape[-1])
+        if sines is None:
+            return self.product(a, waves[: a.shape[-1], :])
+        return self.product(self.xp.concat([a, sines], axis=-1), waves)
+
+    def product(self, a: Array, matrix: Array) -> Array:
+        """`a @ matrix` for one matrix that all the batch shares."""
+        return a @ matrix

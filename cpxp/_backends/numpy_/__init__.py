@@ -1,0 +1,168 @@
+"""NumPy, with large folds compiled and blocks spread over the cores."""
+
+import contextlib
+import itertools
+import types
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ..base import Backend
+from ..flow import Flow
+from ..kernels import Kernels
+from ..pieces import Array
+from ..room import Room
+from . import threads
+from .fold import NumbaFolder
+
+_FFT_FROM = 320  # rows; a matrix product makes a shorter cosine transform sooner
+_SORTED_UP_TO = 1024  # entries; with more, a partition finds the largest sooner
+
+
+def _one_sided(
+    extreme: Any, bounds: Callable[[float], tuple[float, float]]
+) -> Callable[[Array, Array], Array]:
+    """`minimum` and `maximum` with a scalar are not vectorised, but a clip between two scalars is."""
+    return lambda a, c: a.clip(*bounds(c)) if type(c) is float and a.size > 4096 else extreme(a, c)
+
+
+def _reduction(ufunc: np.ufunc) -> Callable[..., Array]:
+    """Without the cost of NumPy's wrapper, which is most of the time on a small array."""
+    return lambda a, axis=None, keepdims=False: ufunc.reduce(a, axis, None, None, keepdims)
+
+
+class _Namespace(types.SimpleNamespace):
+    def __getattr__(self, name: str) -> Any:
+        return self.__dict__.setdefault(name, getattr(np, name))
+
+
+namespace = _Namespace(
+    sum=_reduction(np.add),
+    max=_reduction(np.maximum),
+    min=_reduction(np.minimum),
+    any=_reduction(np.logical_or),
+    all=_reduction(np.logical_and),
+    zeros_like=lambda a: np.zeros(a.shape, a.dtype),
+    minimum=_one_sided(np.minimum, lambda c: (-np.inf, c)),
+    maximum=_one_sided(np.maximum, lambda c: (c, np.inf)),
+)
+
+
+class _Kernels(Kernels):
+    def cumsum(self, a: Array, axis: int = -1) -> Array:
+        if axis in (-1, a.ndim - 1) and a.shape[-1] < 2**11:
+            return a.cumsum(-1)
+        if a.shape[axis] >= 2**11 or a.size < 256 * a.shape[axis]:
+            return super().cumsum(a, axis)
+        out = np.array(a, order="C")  # NumPy would walk down one column at a time
+        for earlier, row in itertools.pairwise(np.moveaxis(out, axis, 0)):
+            row += earlier
+        return out
+
+    def laid_out(self, a: Array) -> Array:
+        return np.ascontiguousarray(a)
+
+    def gather(self, a: Array, indices: Array, axis: int) -> Array:
+        if a.flags.c_contiguous:
+            return a.take(indices, axis)
+        return a[(slice(None),) * (axis % a.ndim) + (indices,)]  # `take` copies a strided array whole
+
+    def take(self, a: Array, indices: Array) -> Array:
+        if a.ndim == 1:
+            return a[indices]
+        if a.flags.c_contiguous and a.shape[:-1] == indices.shape[:-1]:
+            return a.take(indices + np.arange(0, a.size, a.shape[-1]).reshape(*a.shape[:-1], 1))
+        return np.take_along_axis(a, indices, -1)
+
+    def largest(self, a: Array, count: int) -> Array:
+        if a.shape[-1] <= max(_SORTED_UP_TO, 2 * count):
+            return (-a).argsort(-1, kind="stable")[..., :count]
+        some = np.sort(a.argpartition(-count, -1)[..., -count:], -1)
+        return self.take(some, (-self.take(a, some)).argsort(-1, kind="stable"))
+
+    def put(self, a: Array, indices: Array, values: Array) -> Array:
+        a = a.copy()
+        np.put_along_axis(a, indices, values, -1)
+        return a
+
+    def multiplies_in_place(self, a: Array) -> bool:
+        return bool(a.dtype == self.b.dtype and a.flags.aligned and min(a.strides[-2:]) == a.itemsize)
+
+    def to_cosines(self, a: Array) -> Array:
+        if a.shape[-1] < _FFT_FROM:
+            return super().to_cosines(a)
+        from scipy.fft import dct
+
+        return dct(a) * (2 * a.shape[-1]) ** -0.5
+
+    def from_cosines(self, a: Array, sines: Array = None) -> Array:
+        if a.shape[-1] < _FFT_FROM:
+            return super().from_cosines(a, sines)
+        from scipy.fft import dct, dst
+
+        series = dct(a, 3) if sines is None else dct(a, 3) + dst(np.roll(sines, -1, -1), 3)
+        return series * (2 * a.shape[-1]) ** -0.5
+
+    def product(self, a: Array, matrix: Array) -> Array:
+        return threads.product(a, matrix)
+
+
+class _Flow(Flow):
+    def possible(self, needed: Array) -> bool:
+        return bool(needed.any() if needed.ndim else needed)
+
+    def each(self, fn: Callable[[Any], Any], tasks: list[Any]) -> Iterator[Any]:
+        def work(task: Any) -> Any:
+            with self.b.scope():
+                return fn(task)
+
+        return threads.each(work, tasks, self.b.room.workers)
+
+
+class _Room(Room):
+    @cached_property
+    def workers(self) -> int:  # type: ignore[override]
+        return threads.allowed()
+
+
+@dataclass(frozen=True)
+class NumPy(Backend):
+    name: ClassVar[str] = "numpy"
+
+    @cached_property
+    def flow(self) -> Flow:
+        return _Flow(self)
+
+    @cached_property
+    def folder(self) -> NumbaFolder:
+        return NumbaFolder(self)
+
+    @cached_property
+    def kernels(self) -> Kernels:
+        return _Kernels(self)
+
+    @cached_property
+    def room(self) -> Room:
+        return _Room(self)
+
+    def to_host(self, a: Array) -> np.ndarray:
+        return np.asarray(a)
+
+    def holds(self, a: Array) -> bool:
+        return isinstance(a, np.ndarray | np.generic) and not np.ma.isMaskedArray(a)
+
+    def cast(self, a: Array) -> Array:
+        return np.asarray(a, dtype=self.dtype)
+
+    def as_index(self, a: Array) -> Array:
+        return np.asarray(a, dtype=np.int64)
+
+    @contextlib.contextmanager
+    def scope(self) -> Iterator[None]:
+        with super().scope(), threads.call():
+            # NumPy copies rows shorter than its buffer before it works on them. The scope undoes this.
+            np.setbufsize(512)
+            yield

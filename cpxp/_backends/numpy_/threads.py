@@ -1,0 +1,90 @@
+"""Worker threads. They live for one call, so a forked child inherits none, and no setting is changed."""
+
+import collections
+import contextlib
+import functools
+import os
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+_MOST = 64
+_LIMITS = ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS")
+_SERIAL_PRODUCT = 2**18  # multiplications up to which OpenBLAS keeps a product on the calling thread
+_thread = threading.local()
+
+
+@functools.cache
+def _blas() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+def allowed() -> int:
+    """As many workers as the environment, threadpoolctl and the CPU affinity all allow."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    asked = [os.environ.get(name, "").split(",")[0].strip() for name in _LIMITS]
+    blas = max((library.num_threads for library in _blas().lib_controllers), default=_MOST)
+    return max(1, min(cores, blas, _MOST, *(int(text) for text in asked if text.isdecimal())))
+
+
+class _Crew:
+    def __init__(self) -> None:
+        self.pool: ThreadPoolExecutor | None = None
+        self.dismissed = False
+
+
+@contextlib.contextmanager
+def call() -> Iterator[None]:
+    """The outermost call owns the workers. If it is interrupted, they stop at their next task."""
+    if getattr(_thread, "crew", None) is not None:
+        yield
+        return
+    crew = _thread.crew = _Crew()
+    try:
+        yield
+    finally:
+        _thread.crew, crew.dismissed = None, True
+        if crew.pool is not None:
+            crew.pool.shutdown(cancel_futures=True)
+
+
+def _join(crew: _Crew) -> None:
+    _thread.crew, _thread.working = crew, True
+
+
+def each(fn: Callable[[Any], Any], tasks: list[Any], workers: int) -> Iterator[Any]:
+    """`fn` of each task. Results come in order, so sums do not depend on timing, and few are held at once."""
+    with call():
+        crew = _thread.crew
+        if workers == 1 or len(tasks) < 2 or getattr(_thread, "working", False):
+            for task in tasks:
+                if crew.dismissed:
+                    raise CancelledError
+                yield fn(task)
+            return
+        crew.pool = crew.pool or ThreadPoolExecutor(workers, "cpxp", _join, (crew,))
+        waiting: collections.deque[Future[Any]] = collections.deque()
+        for task in tasks:
+            waiting.append(crew.pool.submit(fn, task))
+            if len(waiting) > 2 * workers:
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
+
+
+def product(a: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """`a @ matrix`. A worker cuts it into a stack of small products, since all the cores are taken."""
+    flat = a.reshape(-1, a.shape[-1])
+    height = max(_SERIAL_PRODUCT // matrix.size, 4)
+    if not getattr(_thread, "working", False) or len(flat) <= height:
+        return (flat @ matrix).reshape(*a.shape[:-1], -1)
+    out = np.empty((len(flat), matrix.shape[1]), a.dtype)
+    end = len(flat) // height * height
+    np.matmul(flat[:end].reshape(-1, height, a.shape[-1]), matrix, out[:end].reshape(-1, height, out.shape[1]))
+    np.matmul(flat[end:], matrix, out[end:])
+    return out.reshape(*a.shape[:-1], -1)

@@ -1,0 +1,40 @@
+"""How much memory there is, and how large a block should be."""
+
+from functools import cached_property
+
+from .host import free_host_memory
+from .pieces import Job
+
+# A block is worked on through about this many temporaries of its own size.
+_COPIES_PER_BLOCK = 12
+_CPU_BLOCK, _GPU_BLOCK = 2**20, 2**26  # elements: cache-sized on a CPU, and large where each launch costs
+# Work this small is never refused, and asking the system how much is free would take longer than doing it.
+ALWAYS_FITS = 2**26
+
+
+class Room(Job):
+    on_cpu = True
+    workers = 1
+
+    def free_memory(self) -> int:
+        """Bytes that the device can still give."""
+        return free_host_memory()
+
+    @cached_property
+    def budget(self) -> int:
+        """Read once, so that every pass of a call cuts the same blocks."""
+        return self.free_memory() // 2 if self.b.memory is None else self.b.memory
+
+    @property
+    def block_limit(self) -> int:
+        """The most elements that the budget allows in a block."""
+        return max(1, self.budget // (self.b.itemsize * _COPIES_PER_BLOCK * self.workers))
+
+    @cached_property
+    def block(self) -> int:
+        ideal = _CPU_BLOCK if self.on_cpu else _GPU_BLOCK
+        return ideal if self.on_cpu and self.b.memory is None else min(ideal, self.block_limit)
+
+    def takes_whole(self, size: int) -> bool:
+        """Whether host data of `size` bytes is better moved in one piece than streamed."""
+        return size <= ALWAYS_FITS if self.on_cpu and self.b.memory is None else 4 * size <= self.budget

@@ -1,0 +1,119 @@
+"""Running a fold's step once on symbols, which gives straight-line code for the compiled drivers to print."""
+
+import functools
+import itertools
+import types
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+from .folds import Step, Totals
+from .pieces import leaves, tree_map
+
+_OPERATORS = {
+    "add": "+",
+    "sub": "-",
+    "mul": "*",
+    "truediv": "/",
+    "and": "&",
+    "or": "|",
+    "lt": "<",
+    "le": "<=",
+    "gt": ">",
+    "ge": ">=",
+    "eq": "==",
+    "ne": "!=",
+}
+FUNCTIONS = ("abs", "isnan", "maximum", "minimum", "sqrt", "where")  # with `astype`, all that a step may call
+
+
+class Program(NamedTuple):
+    """Its inputs are named `cell`, `row0` …, `column0` … and, for what the last row left, `past0` …"""
+
+    lines: tuple[tuple[str, str, tuple[str | float, ...]], ...]  # a name, an operation and its operands
+    row_constants: int
+    column_constants: int
+    left: tuple[str, ...]  # what this row leaves for the next
+    totals: Totals  # names, nested as the step returned them
+
+    @property
+    def per_column(self) -> list[tuple[str, bool]]:
+        """The terms that are gathered down each column, and whether as a maximum."""
+        return [(n, False) for n in leaves(self.totals.sums)] + [(n, True) for n in leaves(self.totals.maxima)]
+
+    @property
+    def reads_rows(self) -> bool:
+        return bool(self.row_constants) or any("cell" in operands for _, _, operands in self.lines)
+
+    def statements(self, forms: Mapping[str, str], number: Callable[[float], str]) -> Iterator[tuple[str, str]]:
+        """Each name with its expression, in a language that spells the functions as `forms` do."""
+        for name, operation, operands in self.lines:
+            words = [word if isinstance(word, str) else number(word) for word in operands]
+            yield name, forms.get(operation, f"{{0}} {operation} {{1}}").format(*words)
+
+    def results(self, per_column: Any, by_row: Any) -> Totals:
+        """A kernel's output arrays, nested as the step's terms were."""
+        outputs = itertools.chain(per_column, by_row)
+        return tree_map(lambda _: next(outputs), self.totals)
+
+
+class _Symbol:
+    dtype = None
+
+    def __init__(self, recorder: "_Recorder", name: str) -> None:
+        self.recorder, self.name = recorder, name
+
+    def __invert__(self) -> "_Symbol":
+        return self.recorder.record("not", self)
+
+    def __neg__(self) -> "_Symbol":
+        return self.recorder.record("*", self, -1.0)
+
+    def __bool__(self) -> bool:
+        raise TypeError("A step cannot branch on a value. Use xp.where.")
+
+
+for _name, _sign in _OPERATORS.items():
+    setattr(_Symbol, f"__{_name}__", lambda a, c, sign=_sign: a.recorder.record(sign, a, c))
+    setattr(_Symbol, f"__r{_name}__", lambda a, c, sign=_sign: a.recorder.record(sign, c, a))
+
+
+class _Recorder:
+    """Keeps the operations, and stands in for the step's `past`."""
+
+    def __init__(self) -> None:
+        self.lines: list[Any] = []
+        self.left: list[str] = []
+
+    def record(self, operation: str, *operands: Any) -> _Symbol:
+        words = tuple(a.name if isinstance(a, _Symbol) else float(a) for a in operands)
+        self.lines.append((f"v{len(self.lines)}", operation, words))
+        return _Symbol(self, self.lines[-1][0])
+
+    def previous(self, a: _Symbol) -> _Symbol:
+        self.left.append(self.record("copy", a).name)
+        return self.record("copy", _Symbol(self, f"past{len(self.left) - 1}"))
+
+    def running_sum(self, a: _Symbol) -> _Symbol:
+        total = a + _Symbol(self, f"past{len(self.left)}")  # type: ignore[operator]
+        self.left.append(total.name)
+        return total
+
+
+@functools.lru_cache(maxsize=256)
+def _record(step: Step, row: Any, column: Any) -> Program:
+    recorder = _Recorder()
+    xp = types.SimpleNamespace(**{name: functools.partial(recorder.record, name) for name in FUNCTIONS})
+    xp.astype = lambda flag, _: recorder.record("astype", flag)
+
+    def named(tree: Any, prefix: str) -> Any:
+        numbers = itertools.count()
+        return tree_map(lambda _: _Symbol(recorder, f"{prefix}{next(numbers)}"), tree)
+
+    terms = step(xp, recorder, _Symbol(recorder, "cell"), named(row, "row"), named(column, "column"))
+    names = tree_map(lambda symbol: symbol.name, terms)
+    return Program(tuple(recorder.lines), len(leaves(row)), len(leaves(column)), tuple(recorder.left), names)
+
+
+def program(step: Step, row: Any, column: Any) -> Program:
+    """What `step` does, given constants that are nested as these are."""
+    return _record(step, *tree_map(lambda _: 0, (row, column)))

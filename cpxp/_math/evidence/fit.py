@@ -1,0 +1,195 @@
+"""Fit a set of changes under every noise model at once, and weigh the evidence for each."""
+
+import math
+from typing import NamedTuple
+
+from ..._backends import Array, Backend
+from ..noise import regression
+from ..noise.regression import TRENDS, Design, Noise, Regression
+from ..noise.spectra import BRIEF, Models
+from ..vectors import clip, log_sum_exp, padded, ratio, total
+from . import calibration
+from .calibration import Reach
+from .shapes import Changes, profiles
+from .small import Small
+from .sparsity import Prior, chance_moved, combine, for_columns, width
+
+SHAPE_COST = 3.0  # the log prior odds of a step against a ramp or a decay
+_FULL_COST_FROM = 3.0  # rows; a shorter ramp is nearly a step, and pays in proportion
+_CHANCE_VOTES = 2.0  # sampled columns that may follow any model by chance
+_SLOWEST_SHARE = 0.1  # of the frequencies, which a missed change fills, and which do not choose a short memory
+_PLATEAU = (4.0, 24.0)  # rows: a level that holds for the first is a blip, and for the second is plain to see
+_WANDER = 4.0  # among p wandering columns, chance gives one a prominence of about this times log p
+_FAINT = 5.0  # a log Bayes factor below which a change has as many distinct places as one of this strength
+
+
+class View(NamedTuple):
+    """The residual under one noise model for each column."""
+
+    scored: Array  # (..., W, T) cosine coefficients times the model's weights, over the innovations' sd
+    information: Array  # (..., W, knots) see `Models`
+
+
+class Fit(NamedTuple):
+    """A small panel with K changes. Sizes are in units of each column's innovations."""
+
+    changes: Changes
+    own: View  # under each column's likeliest noise
+    bold: View  # under a short memory, which has not taken a missed change for a walk
+    weight: Array  # (..., W, T) of each frequency under the likeliest noise
+    errors: Array  # (..., W, T) the innovations, and zero in the gaps
+    sd: Array  # (..., W, 1)
+    slow: Array  # (..., W) one where that noise has no short memory
+    coloured: Array  # (..., W) one where it is not white
+    kurtosis: Array  # (..., W, 1)
+    inverse: Array  # (..., W, 2 + K, 2 + K) the covariance of the trend's and the changes' sizes
+    size: Array  # (..., W, K)
+    z2: Array  # (..., W, K) on the scale of a χ² with no change
+    moved: Array  # (..., W, K) the chance that each column takes part
+    direction: Array  # (..., W, K) weights on the panel's series that best show each change
+    overlap: Array  # (..., K) see `calibration.overlap`
+    evidence: Array  # (..., K) the log Bayes factor, given the others, after paying for its place and shape
+    hope: Array  # (..., K) the same if the tails were Gaussian
+    boldly: Array  # (..., K) the same if the memory were short
+
+
+def votes_of_sample(b: Backend, models: Models, small: Small, changes: Changes) -> Array:
+    """(..., M): how many of the dropped columns follow each model. The kept ones are no fair sample."""
+    if not small.sample.shape[-2]:
+        return b.full((*small.batch, models.prior.shape[0]), 0.0)
+    given = regression.design(b, models, b.kernels.to_cosines(profiles(b, small.rows, changes)))
+    found = regression.regress(b, models, given, small.sample, small.sample_floor)
+    counts = regression.headcount(b, models, found.log_likelihood, small.sample_live)
+    return b.xp.maximum(counts - _CHANCE_VOTES, 0.0) * ratio(b, small.dropped, b.xp.maximum(total(b, small.sample_live), 1.0))
+
+
+def short_memory(b: Backend, models: Models, residual: Array) -> Array:
+    """(..., W): each column's best model of those with a short memory, at the frequencies that changes hardly touch."""
+    xp, low, count = b.xp, int(residual.shape[-1] * _SLOWEST_SHARE) + 1, min(BRIEF, models.prior.shape[0])
+    weight = models.weight[:count, low:]
+    squares = b.kernels.product(residual[..., low:] ** 2, weight.mT) + b.tiny
+    fit = xp.sum(xp.log(weight), axis=-1) - weight.shape[-1] * xp.log(squares)
+    return xp.argmax(fit + 2 * xp.log(models.prior[:count]), axis=-1)
+
+
+def view(b: Backend, models: Models, noise: Noise) -> View:
+    return View(noise.residual * noise.of(b, models.weight), noise.of(b, models.information))
+
+
+def _gain(b: Backend, given: Design, found: Regression, log_posterior: Array) -> Array:
+    """(..., W, K): twice the log likelihood that is lost without each change, when the noise may adapt to that."""
+    variance = b.xp.linalg.diagonal(given.inverse)[..., TRENDS:, None]
+    lost = found.coefficients[..., TRENDS:, :] ** 2 / (variance * found.squares[..., None, :])
+    without = log_posterior[..., None, :] - found.freedom[..., None] / 2 * b.xp.log1p(lost)
+    gain = 2 * (log_sum_exp(b, log_posterior, -2)[..., None, :] - log_sum_exp(b, without, -3))
+    return b.xp.maximum(gain.mT, 0.0)
+
+
+def _prominence(b: Backend, small: Small, given: Design, found: Regression) -> Array:
+    """What the eye goes by: a change's squared size, if it lasts, over the variance that all the changes leave.
+
+    By their innovations alone, many plain steps are a walk with heavy tails.
+    """
+    xp, held = b.xp, 1 / b.xp.linalg.diagonal(given.inverse[..., 0, :, :])[..., None, TRENDS:]
+    standing = found.coefficients[..., 0, TRENDS:, :].mT ** 2 * small.rows / found.squares[..., 0, :, None]
+    lasting = clip(b, (held - _PLATEAU[0]) / (_PLATEAU[1] - _PLATEAU[0]), 0.0, 1.0)
+    return xp.maximum(standing * lasting - _WANDER * xp.log(width(b, small))[..., None], 0.0)
+
+
+def _cost(b: Backend, rows: int, changes: Changes, rests_on: Array, strength: Array) -> Array:
+    """The log of the number of places and shapes. A blunt contrast has fewer places, and each change makes another likelier."""
+    xp = b.xp
+    places = rows / xp.maximum(total(b, changes.used), 1.0) / (1 + rests_on / 2 / xp.maximum(strength, _FAINT))
+    return xp.log(xp.maximum(places, 1.0)) + SHAPE_COST * xp.minimum(xp.abs(changes.length) / _FULL_COST_FROM, 1.0)
+
+
+def _fit(b: Backend, models: Models, small: Small, votes: Array, changes: Changes) -> Fit:
+    xp, rows, live = b.xp, small.rows, small.live[..., None]
+    given = regression.design(b, models, b.kernels.to_cosines(profiles(b, rows, changes)))
+    found = regression.regress(b, models, given, small.y, small.floor)
+    # Where some rows are much louder than others, there are in effect fewer rows to choose the noise by.
+    evenness = xp.mean(small.loudness, axis=-1) ** 2 / xp.mean(small.loudness**2, axis=-1)
+    likelihood = found.log_likelihood - xp.max(found.log_likelihood, axis=-2, keepdims=True)
+    teaching = small.live * (1 - small.summary)
+    posterior = regression.log_posterior(b, models, likelihood * evenness[..., None, None], teaching, votes)
+    model = xp.argmax(posterior, axis=-2)
+    own = regression.under(b, model, given, found, small.y)
+    bold = regression.under(b, short_memory(b, models, own.residual), given, found, small.y)
+    errors = regression.innovations(b, models, own) * small.seen * live
+
+    count = given.inverse.shape[-1]
+    flat = xp.reshape(given.inverse, (*small.batch, -1, count * count))
+    inverse = xp.reshape(own.chosen @ flat, (*own.chosen.shape[:-1], count, count))
+    variances = xp.linalg.diagonal(given.inverse)[..., TRENDS:]
+    size, bold_size = (noise.coefficients[..., TRENDS:] * live for noise in (own, bold))
+    information, bold_information = (1 / (noise.chosen @ variances) for noise in (own, bold))
+
+    contrast = given.inverse[..., 0, TRENDS:, :] @ given.regressors * b.cast(b.arange(0, rows) > 0)
+    spread = b.kernels.from_cosines(contrast) ** 2
+    spread = ratio(b, spread, total(b, spread))
+    sudden = calibration.narrowness(b, information, 0 * information) / (1 + xp.maximum(changes.length, 0.0))[..., None, :]
+    narrow = xp.maximum(xp.maximum(sudden, total(b, spread * spread).mT), 1 / rows)
+    reach = Reach(spread, narrow, changes.tau(b))
+    trusted = calibration.observed_share(b, small, reach) / (1 + small.doubt[..., None]) * live
+    gain, kurtosis = _gain(b, given, found, posterior) * trusted, calibration.kurtosis(b, small, errors)
+    inflated = calibration.inflation(b, small, errors, reach, gain)
+    z2 = calibration.calibrated(b, size * size * information * trusted, gain, inflated, kurtosis, reach, rows)
+    z2 = xp.minimum(z2 + _prominence(b, small, given, found), xp.maximum(gain, z2))
+
+    kinds = xp.concat([z2, gain / inflated, bold_size**2 * bold_information * trusted], axis=-1)
+    odds, prior = combine(b, small, kinds)
+    chances = chance_moved(b, kinds, Prior(for_columns(b, small, prior.share), prior.slab))
+    slots = changes.used.shape[-1]
+    moved, bold_moved = chances[..., :slots], chances[..., 2 * slots :]
+    pull = moved * xp.sqrt(z2) * xp.where(size < 0, -xp.ones_like(size), 1.0)
+    weight = own.of(b, models.weight)
+    band = xp.abs(contrast) * xp.sqrt(pull.mT**2 @ weight)
+    white = own.residual * xp.sqrt(weight) * live
+    overlap = calibration.overlap(b, small, pull, white, ratio(b, band, total(b, band)), errors, narrow)
+    strength, hope, boldly = (odds[..., i * slots : (i + 1) * slots] for i in range(3))
+    strength, hope = (xp.where(a > 0, a / overlap, a) for a in (strength, hope))
+    cost = _cost(b, rows, changes, ratio(b, xp.sum(pull**2 / narrow, axis=-2), xp.sum(pull**2, axis=-2)), strength)
+    evidence, hope, boldly = (xp.where(changes.used > 0, a - cost, -math.inf) for a in (strength, hope, boldly))
+
+    # A change that does not yet hold may be part of one that its noise has absorbed.
+    direction = xp.where(
+        (hope > 0)[..., None, :], moved * size * information / own.sd, bold_moved * bold_size * bold_information / bold.sd
+    )
+    return Fit(
+        changes=changes,
+        own=View(own.residual * weight, own.of(b, models.information)),
+        bold=view(b, models, bold),
+        weight=weight,
+        errors=errors,
+        sd=own.sd,
+        slow=b.cast(model >= BRIEF) * small.live,
+        coloured=b.cast(model > 0) * small.live,
+        kurtosis=kurtosis,
+        inverse=inverse,
+        size=size,
+        z2=z2,
+        moved=moved,
+        direction=direction,
+        overlap=overlap,
+        evidence=evidence,
+        hope=hope,
+        boldly=boldly,
+    )
+
+
+def in_slots(b: Backend, fit: Fit, slots: int) -> Fit:
+    """The same fit, with unused slots added."""
+    if fit.changes.used.shape[-1] == slots:
+        return fit
+    changes, pad = fit.changes.in_slots(b, slots), lambda a: padded(b, a, slots)
+    scores = {name: b.xp.where(changes.used > 0, pad(getattr(fit, name)), -math.inf) for name in ("evidence", "hope", "boldly")}
+    plain = {name: pad(getattr(fit, name)) for name in ("size", "z2", "moved", "direction", "overlap")}
+    inverse = padded(b, padded(b, fit.inverse, TRENDS + slots), TRENDS + slots, -2)
+    return fit._replace(changes=changes, inverse=inverse, **scores, **plain)
+
+
+def fit_changes(b: Backend, models: Models, small: Small, votes: Array, changes: Changes) -> Fit:
+    """Only the slots that some member uses are worked on."""
+    slots = changes.used.shape[-1]
+    needed = max(b.flow.bound(total(b, changes.used), slots), 1)
+    return in_slots(b, _fit(b, models, small, votes, changes.first(needed)), slots)

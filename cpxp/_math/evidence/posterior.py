@@ -1,0 +1,116 @@
+"""Where one change is: the posterior over its row, and the series along its jump."""
+
+import math
+from typing import NamedTuple
+
+from ..._backends import Array, Backend
+from ..noise.regression import TRENDS
+from ..noise.spectra import trends
+from ..vectors import average, beyond_chance, log_sum_exp, ramp, ratio, shifted, total
+from . import scan
+from .calibration import NEAR
+from .events import Events
+from .fit import Fit
+from .shapes import neighbours, profiles
+from .small import Small
+from .sparsity import Prior, combine, for_columns, log_factor, refined
+
+FAR = 1e4  # a loss at which a row is ruled out, and which still adds and subtracts safely
+_END_ERROR = 2.0  # a ramp's end is uncertain by about (this · length² / jump²)^⅓ rows
+_LEAST_SPREAD = 0.2  # of the posterior that is spread over all the rows when there is no evidence
+
+
+class Placed(NamedTuple):
+    loss: Array  # (..., T) twice the negative log posterior of each tau, from its least; tau = 0 is ruled out
+    projection: Array  # (..., T)
+    row_weight: Array  # (..., T) the share of a complete row's information that each row holds
+    long_run: Array  # (..., 1) the variance of the jump's estimate, in rows of white noise of the innovations' variance
+
+
+def _without(b: Backend, small: Small, fit: Fit, slot: Array) -> tuple[Array, Array]:
+    """The scored residual of the fit without the change in `slot`, and that change's exact information."""
+    xp, needed = b.xp, max(b.flow.bound(total(b, fit.changes.used), slot.shape[-1]), 1)
+    shapes = b.kernels.to_cosines(profiles(b, small.rows, fit.changes.first(needed)))
+    slow = xp.broadcast_to(b.kernels.table(trends, small.rows), (*small.batch, TRENDS, small.rows))
+    slot, size = slot[..., None, :needed], TRENDS + needed
+    covariance = xp.sum(fit.inverse[..., :size, TRENDS:size] * slot[..., None, :], axis=-1)
+    information = 1 / xp.maximum(total(b, covariance[..., TRENDS:] * slot), b.tiny)
+    netted = (covariance * information * total(b, fit.size[..., :needed] * slot)) @ xp.concat([slow, shapes], axis=-2)
+    return fit.own.scored + netted * fit.weight, information
+
+
+def _step_loss(b: Backend, small: Small, fit: Fit, slot: Array, scored: Array, exact: Array) -> Array:
+    """Every column's jump is integrated out, so that no column's noise favours the row that it was fitted at."""
+    xp, place = b.xp, ramp(b, small.rows)
+    others = fit.changes._replace(used=fit.changes.used * (1 - slot))
+    tau = total(b, fit.changes.tau(b) * slot)
+    here = b.cast(place == tau)[..., None]
+    information = scan.information(b, fit.own.information, scan.white_information(b, small.rows, others))
+    relative = ratio(b, information, information @ here)
+    z2 = ratio(b, scan.scores(b, small._replace(loudness=xp.sqrt(small.loudness)), scored) ** 2, relative * exact)
+
+    def by_observed_cells() -> Array:
+        """A stand-in for a missing cell says nothing about which side its row is on."""
+        moves = shifted(b, (shifted(b, z2, -1) - z2) * small.seen, 1)
+        path = b.kernels.cumsum(moves)
+        return xp.maximum(z2 @ here + path - path @ here, 0.0)
+
+    z2 = b.flow.when(xp.any(small.seen == 0, axis=(-2, -1)), by_observed_cells, z2)
+    prior = refined(b, small, z2 @ here, combine(b, small, z2 @ here)[1])
+    # The prior is on the size of the jump, so its z has a smaller variance where there is less information.
+    score = xp.sum(log_factor(b, z2, Prior(for_columns(b, small, prior.share), prior.slab * relative)), axis=-2)
+    low, high = neighbours(b, small.rows, others, tau)
+    score = xp.where((place > low) & (place < high), score, -math.inf)
+    return 2 * (xp.max(score, axis=-1, keepdims=True) - score)
+
+
+def _variance_along(b: Backend, fit: Fit, slot: Array, pull: Array) -> Array:
+    """(..., T): of the innovations along the jump, which correlated columns or loud rows make more than one.
+
+    If the change is later than its fitted row, the rows in between have the variance of those before it.
+    """
+    xp, tau = b.xp, total(b, fit.changes.tau(b) * slot)
+    squares = ratio(b, (pull @ fit.errors)[..., 0, :] ** 2, total(b, pull * pull)[..., 0])
+    since, seen = ramp(b, squares.shape[-1]) - tau, b.cast(squares > 0)
+    usual = xp.maximum(average(b, squares, seen), 1.0)
+    sides = (seen * b.cast((since < 0) & (since >= -2 * NEAR)), seen * b.cast((since >= 0) & (since < 2 * NEAR)))
+    early, late = (beyond_chance(b, average(b, squares, w), usual, usual**2 / xp.maximum(total(b, w), 1.0)) for w in sides)
+    return xp.where(since > 0, early, late)
+
+
+def _span_loss(b: Backend, rows: int, start: Array, end: Array, sharpness: Array) -> Array:
+    """Flat over a gradual move. Beyond it, and about the onset of a decay, it rises as fast as the jump allows."""
+    xp, place = b.xp, ramp(b, rows)
+    outside = xp.maximum(xp.maximum(start - place, place - end), 0.0)
+    error = (_END_ERROR * (end - start) ** 2 / xp.maximum(sharpness, b.eps)) ** (1 / 3)
+    return xp.minimum(ratio(b, outside, error) ** 2, outside * sharpness / 2)
+
+
+def place(b: Backend, small: Small, fit: Fit, found: Events, slot: Array) -> Placed:
+    """The event that the change in `slot` (..., K) leads."""
+    xp, rows, of = b.xp, small.rows, lambda a: total(b, b.xp.where(slot > 0, a, 0.0))
+    scored, information = _without(b, small, fit, slot)
+    pull = ((fit.moved * fit.size) @ slot[..., None]).mT
+    variance = _variance_along(b, fit, slot, pull)
+    start, end = of(found.start), of(found.end)
+    shaped = (of(fit.changes.length) != 0) | (end > start)
+    sharpness = total(b, pull * pull)[..., 0] / xp.max(variance, axis=-1, keepdims=True)
+    loss = b.flow.when(
+        ~shaped[..., 0],
+        lambda: _step_loss(b, small, fit, slot, scored, information) / variance,
+        _span_loss(b, rows, start, end, sharpness),
+    )
+
+    # With no evidence, the change may be anywhere.
+    doubt = xp.maximum(1 / (1 + xp.exp(xp.minimum(of(found.evidence), 30.0))), _LEAST_SPREAD)
+    spread = doubt * xp.exp(log_sum_exp(b, -loss / 2))[..., None] / rows
+    anywhere = -2 * xp.log(((1 - doubt) * xp.exp(-loss / 2) + spread) / (1 - doubt + spread))
+    loss = xp.where(of(b.cast(found.real)) > 0, loss, anywhere)
+    loss = xp.where(b.arange(0, rows) > 0, xp.minimum(loss, FAR), FAR)
+
+    unit = ratio(b, pull, xp.sqrt(total(b, pull * pull)))
+    series = b.kernels.from_cosines((unit / fit.sd.mT) @ small.y * b.cast(b.arange(0, rows) > 0))[..., 0, :]
+    weight = ((unit * unit) @ small.seen)[..., 0, :]
+    tau = of(fit.changes.tau(b))
+    long_run = ((unit * unit) @ (1 / information))[..., 0] * tau * (rows - tau) / rows
+    return Placed(loss, series, weight, long_run * xp.mean(variance, axis=-1, keepdims=True))

@@ -1,0 +1,80 @@
+"""The evidence for one more step, at every row at once."""
+
+import math
+
+from ..._backends import Array, Backend
+from ..noise.spectra import knots
+from ..vectors import clip, median, ramp, ratio, shifted, tail_sums, total
+from .calibration import narrowness, normal_scale
+from .fit import View
+from .shapes import Changes, neighbours
+from .small import Small
+from .sparsity import rough_evidence
+
+_SUDDEN_ROWS = 4  # on each side of a sudden step
+_CHI2_MEDIAN = 0.455
+_BUSIEST = 8.0  # the mean of the sudden contrasts counts as noise beyond this many times their median
+
+
+def white_information(b: Backend, rows: int, changes: Changes) -> Array:
+    """(..., T): n₁·n₂/(n₁ + n₂) for a step at each row, between its neighbours among the `changes`."""
+    place = b.xp.broadcast_to(ramp(b, rows), (*changes.start.shape[:-1], rows))
+    low, high = neighbours(b, rows, changes, place)
+    return (place - low) * (high - place) / (high - low)
+
+
+def information(b: Backend, table: Array, white: Array) -> Array:
+    """(..., W, T): each column's information for those steps, interpolated in its `table`."""
+    at = b.kernels.table(knots, white.shape[-1])[:, None]
+    passed = clip(b, (white[..., None, :] - at[:-1, :]) / (at[1:, :] - at[:-1, :]), 0.0, 1.0)
+    return table[..., :1] + (table[..., 1:] - table[..., :-1]) @ passed
+
+
+def scores(b: Backend, small: Small, scored: Array) -> Array:
+    """(..., W, T): the score of a step at each row, with loud rows turned down."""
+    trust = 1 / small.loudness[..., None, :]
+    by_row = b.kernels.from_cosines(scored) * trust
+    return tail_sums(b, by_row - trust * (total(b, by_row) / total(b, trust)))
+
+
+def scan(b: Backend, small: Small, under: View, kurtosis: Array, changes: Changes) -> Array:
+    """(..., T): about the log Bayes factor of a further step at each row, given that row."""
+    white = white_information(b, small.rows, changes)
+    known = information(b, under.information, white)
+    z2 = ratio(b, scores(b, small, under.scored) ** 2, known)
+    narrow = narrowness(b, known, 1 / b.xp.maximum(2 * white[..., None, :] - 1, 1.0))
+    return b.xp.where(white > 0, rough_evidence(b, small, normal_scale(b, z2, kurtosis * narrow)), -math.inf)
+
+
+def sudden_scan(b: Backend, small: Small) -> Array:
+    """As `scan`, for the few rows on each side alone, against what is usual for such a contrast in each column.
+
+    Many like steps pass for noise until nearly all are fitted, but each still stands out nearby.
+    """
+    xp, reach = b.xp, max(min(_SUDDEN_ROWS, small.rows // 8), 1)
+    values = b.kernels.from_cosines(small.y * b.cast(b.arange(0, small.rows) > 0))
+    later = sum(shifted(b, values, -lag) for lag in range(reach))
+    place = b.arange(0, small.rows)
+    inside = (place >= reach) & (place <= small.rows - reach)
+    squares = (later - shifted(b, later, reach)) ** 2 * b.cast(inside) / small.loudness[..., None, :]
+    usual = xp.maximum(median(b, squares) / _CHI2_MEDIAN, xp.mean(squares, axis=-1) / _BUSIEST)
+    z2 = squares / (usual + 2 * reach * small.floor)[..., None]
+    return xp.where(inside, rough_evidence(b, small, z2), -math.inf)
+
+
+def local_peaks(b: Backend, curve: Array) -> Array:
+    """The curve where it is highest within the reach of a sudden step, and minus infinity elsewhere."""
+    xp, height = b.xp, b.xp.maximum(curve, 0.0)
+    peak = height > 0
+    for lag in range(1, _SUDDEN_ROWS + 1):
+        peak = peak & (height > shifted(b, height, lag)) & (height >= shifted(b, height, -lag))
+    return xp.where(peak, curve, -math.inf)
+
+
+def segment_peaks(b: Backend, curve: Array, changes: Changes) -> Array:
+    """The curve at its highest row between each two changes, and minus infinity elsewhere."""
+    xp, rows = b.xp, curve.shape[-1]
+    segment = xp.sum(changes.used[..., None] * b.cast(changes.tau(b)[..., None] <= ramp(b, rows)), axis=-2)
+    inside = segment[..., None, :] == ramp(b, changes.used.shape[-1] + 1)[:, None]
+    best = xp.argmax(xp.where(inside, curve[..., None, :], -math.inf), axis=-1)
+    return xp.where(xp.any(inside & (best[..., None] == b.arange(0, rows)), axis=-2), curve, -math.inf)

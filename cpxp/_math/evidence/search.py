@@ -1,0 +1,192 @@
+"""The search for changes: one step under a few noise models, and more only where that does not fit.
+
+The full search adds steps until well past the last real one. It then gives each its best shape, and drops the
+weakest until all hold. Every round makes one edit and one fit, and the number of rounds is bounded.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._backends import Array, Backend, tree_map
+from ..noise import regression, spectra
+from ..noise.shared import Options
+from ..noise.spectra import Models
+from ..vectors import one_hot, ramp, ratio, shifted, total
+from . import scan
+from .fit import Fit, fit_changes, in_slots, short_memory, view, votes_of_sample
+from .reshape import reshaped
+from .shapes import Changes, ordering, steps
+from .small import Small
+
+_LENIENCE = 1.5  # by so much a proposal, and then its hope, may fall short of paying for its place
+_MISFIT = 0.0  # the log Bayes factor of a second step at which one step no longer fits
+_BEND_ROWS = (1, 2, 4, 8, 16, 32)  # on each side of a step, over which a ramp would show in the residual
+_BEND_Z2 = 9.0  # a z² that a true step's residual seldom reaches over any of those
+_PATIENCE = 2  # rounds of growth in which no new step holds
+_FIRST_PROPOSALS = 2.0  # steps from each scan in a round, which grows with the number that hold
+_ROUNDS_PER_SLOT = 4
+_REGROWTHS = 2  # times that growth begins again after a change of shape
+_ROWS_PER_SLOT = 5
+_SPARE_SLOTS = 24  # beyond twice the number of sudden steps
+_WORTH_SHAPING = 3.0  # a log Bayes factor under short memory, below which a change is dropped as it is
+
+
+def _first_step(b: Backend, models: Models, small: Small) -> Changes:
+    """The best single step if the memory is short."""
+    xp = b.xp
+    none = steps(b, b.full((*small.batch, 1), 0.0), b.full((*small.batch, 1), 0.0))
+    noise = regression.Noise(one_hot(b, short_memory(b, models, small.y), models.prior.shape[0]), None, None, small.y)
+    under = view(b, models, noise)
+    variance = total(b, under.scored * small.y) / (small.rows - 1) + small.floor[..., None]
+    under = under._replace(scored=under.scored / xp.sqrt(variance))
+    # Heavy tails are feared from the start, since a few wild rows at an end must not lead.
+    curve = scan.scan(b, small, under, xp.ones_like(variance), none)
+    return steps(b, b.cast(xp.argmax(curve, axis=-1))[..., None])
+
+
+def _bends(b: Backend, small: Small, fit: Fit) -> Array:
+    """Whether the residual along the step leans toward it from both sides, as that of a ramp does."""
+    xp, direction = b.xp, (fit.moved * fit.size)[..., :1].mT
+    errors = (direction @ fit.errors)[..., 0, :]
+    since = ramp(b, small.rows) + 0.5 - fit.changes.start[..., :1]
+    reach = b.array(np.array(_BEND_ROWS))[:, None]
+    tent = xp.maximum(1 - xp.abs(since[..., None, :]) / (reach + 0.5), 0.0)
+    tent = tent * xp.where(since[..., None, :] < 0, xp.ones_like(tent), -1.0)
+    lean = xp.maximum(tent @ errors[..., None], 0.0)
+    z2 = ratio(b, lean * lean, total(b, tent * tent) * xp.mean(errors * errors, axis=-1)[..., None, None])
+    return xp.any(z2 > _BEND_Z2, axis=(-2, -1)) & (fit.hope[..., 0] > 0)
+
+
+def _misfits(b: Backend, small: Small, fit: Fit) -> Array:
+    further = b.xp.max(scan.scan(b, small, fit.bold, fit.kurtosis, fit.changes), axis=-1)
+    return b.xp.any(fit.slow > 0, axis=-1) | (further - math.log(small.rows) > _MISFIT) | _bends(b, small, fit)
+
+
+class _State(NamedTuple):
+    fit: Fit
+    shaped: Array  # (..., K) one for a change whose shape has been tried since its neighbours last changed
+    misses: Array  # (..., 1) rounds of growth in which nothing held; growth ends at `_PATIENCE`
+    regrowths: Array  # (..., 1) that are still allowed
+    altered: Array  # (..., 1) one if a change has been reshaped or dropped since growth ended
+
+
+class _Edit(NamedTuple):
+    changes: Changes
+    shaped: Array
+    fresh: Array  # (..., K) one for a change that is new, or newly shaped
+
+
+def _in_order(b: Backend, edit: _Edit, slots: int) -> _Edit:
+    order = ordering(b, edit.changes)[..., :slots]
+    return tree_map(lambda a: b.kernels.take(a, order), edit)
+
+
+def _with_steps(b: Backend, edit: _Edit, curve: Array, most: Array) -> _Edit:
+    """Up to `most` more steps, at the highest rows of `curve` that come near paying for their place."""
+    xp, changes, slots, rows = b.xp, edit.changes, edit.shaped.shape[-1], curve.shape[-1]
+    crowded = xp.any((xp.abs(changes.start[..., None] - ramp(b, rows)) < 1) & (changes.used[..., None] > 0), axis=-2)
+    curve = xp.where(crowded, -math.inf, curve)
+    best = b.kernels.largest(curve, min(slots, rows))
+    room = xp.minimum(most, slots - total(b, changes.used))
+    price = xp.log(rows / (1 + total(b, changes.used))) - _LENIENCE
+    used = b.cast((b.kernels.take(curve, best) > price) & (ramp(b, best.shape[-1]) < room))
+    more = _Edit(steps(b, b.cast(best), used), xp.zeros_like(used), used)
+    return _in_order(b, tree_map(lambda a, c: xp.concat([a, c], axis=-1), edit, more), slots)
+
+
+def _grown(b: Backend, small: Small, state: _State) -> _Edit:
+    """Steps are proposed under a short memory too, since the fitted noise may have taken a change for a walk."""
+    fit = state.fit
+    edit = _Edit(fit.changes, state.shaped, b.xp.zeros_like(state.shaped))
+    most = _FIRST_PROPOSALS + total(b, b.cast(fit.hope > 0)) // 2
+    for under in (fit.own, fit.bold):
+        curve = scan.segment_peaks(b, scan.scan(b, small, under, fit.kurtosis, fit.changes), fit.changes)
+        edit = _with_steps(b, edit, curve, most)
+    return edit
+
+
+def _weak(b: Backend, fit: Fit, needed: float) -> Array:
+    """The changes to drop: those that fall short and are weaker than both neighbours. The strongest stays."""
+    xp, used = b.xp, fit.changes.used
+    lack = xp.where(used > 0, xp.maximum(needed - fit.evidence, 0.0), 0.0)
+    lowest = (lack > shifted(b, lack, 1)) & (lack >= shifted(b, lack, -1))
+    # One that is near passing waits until the hopeless ones have gone.
+    return b.cast(lowest & (lack > 0) & (lack >= xp.max(lack, axis=-1, keepdims=True) / 2) & (total(b, used) > 1))
+
+
+def _pruned(b: Backend, state: _State, needed: float) -> _Edit:
+    changes, weak = state.fit.changes, _weak(b, state.fit, needed)
+    beside = b.cast(shifted(b, weak, 1) + shifted(b, weak, -1) > 0)
+    edit = _Edit(changes._replace(used=changes.used * (1 - weak)), state.shaped * (1 - beside), 0 * weak)
+    return _in_order(b, edit, weak.shape[-1])
+
+
+def _unshaped(b: Backend, state: _State) -> Array:
+    """(..., K): how urgently each change awaits its shape, or minus infinity."""
+    fit = state.fit
+    urgency = b.xp.maximum(fit.boldly, fit.hope)
+    return b.xp.where((state.shaped == 0) & (urgency > _WORTH_SHAPING), urgency, -math.inf)
+
+
+def _full_search(b: Backend, options: Options, small: Small, start: Changes, sudden: Array, needed: float) -> Fit:
+    xp, slots = b.xp, start.used.shape[-1]
+    models, everyday = (options.models(b, small.rows, count) for count in (spectra.ALL, spectra.EVERYDAY))
+    zeros, zero = xp.zeros_like(start.used), b.full((*small.batch, 1), 0.0)
+    first = _with_steps(b, _Edit(start, zeros, zeros), sudden, zero + slots * 0.8).changes
+    votes = votes_of_sample(b, models, small, first.first(max(b.flow.bound(total(b, first.used), slots), 1)))
+
+    def doing(state: _State) -> tuple[Array, Array, Array]:
+        growing = state.misses[..., 0] < _PATIENCE
+        shaping = ~growing & (xp.max(_unshaped(b, state), axis=-1) > -math.inf)
+        return growing, shaping, ~growing & ~shaping & xp.any(_weak(b, state.fit, needed) > 0, axis=-1)
+
+    def one_round(state: _State) -> _State:
+        (growing, shaping, pruning), old = doing(state), state.fit
+        slot = one_hot(b, xp.argmax(_unshaped(b, state), axis=-1), slots) * b.cast(shaping)[..., None]
+        tried = xp.maximum(state.shaped, slot)
+        edit = _Edit(old.changes, tried, zeros)
+        edit = b.flow.when(growing, lambda: _grown(b, small, state), edit)
+        shape = lambda: _in_order(b, _Edit(reshaped(b, everyday, small, old, slot), tried, slot), slots)
+        edit = b.flow.when(shaping, shape, edit)
+        edit = b.flow.when(pruning, lambda: _pruned(b, state, needed), edit)
+        differs = sum(total(b, xp.abs(a - c)) for a, c in zip(edit.changes, old.changes, strict=True))[..., 0] > 0
+        new = b.flow.when(differs, lambda: fit_changes(b, models, small, votes, edit.changes), old)
+
+        # A new shape must prove itself against the old, each given the same other changes.
+        best = lambda a, marked: xp.max(xp.where(marked > 0, a, -math.inf), axis=-1)
+        kept = differs & (~shaping | (best(new.hope, edit.fresh) > best(old.hope, slot)))
+        fit, shaped = b.flow.select(kept, (new, edit.shaped), (old, tried))
+        held = b.cast(best(new.hope, edit.fresh) > -_LENIENCE)[..., None]
+        missed = xp.where(differs[..., None], (state.misses + 1) * (1 - held), float(_PATIENCE))
+        bent = kept & shaping & (total(b, edit.changes.length * edit.fresh)[..., 0] != 0)
+        state = state._replace(
+            fit=fit,
+            shaped=shaped,
+            misses=xp.where(growing[..., None], missed, state.misses),
+            altered=xp.maximum(state.altered, b.cast(bent)[..., None]),
+        )
+        # What a ramp or a decay had hidden may show once it is fitted.
+        again = ~xp.any(xp.stack(doing(state)), axis=0) & (state.altered * state.regrowths > 0)[..., 0]
+        return b.flow.select(again, _State(fit, shaped, zero + _PATIENCE - 1, state.regrowths - 1, zero), state)
+
+    state = _State(fit_changes(b, models, small, votes, first), zeros, zero, zero + _REGROWTHS, zero)
+    busy = lambda state: xp.any(xp.stack(doing(state)), axis=0)
+    return b.flow.repeat(one_round, state, _ROUNDS_PER_SLOT * (slots + 4), busy).fit
+
+
+def search(b: Backend, options: Options, small: Small, most: int, needed: float) -> tuple[Fit, Array]:
+    """The changes whose log Bayes factors reach `needed`, or else the best one; and the first step that was tried."""
+    models = options.models(b, small.rows, spectra.SHORT)
+    first = _first_step(b, models, small)
+    quick = fit_changes(b, models, small, votes_of_sample(b, models, small, first), first)
+    misfits = _misfits(b, small, quick)
+    if not b.flow.possible(misfits):
+        return quick, first.start[..., 0]
+    sudden = scan.local_peaks(b, scan.sudden_scan(b, small)) - _LENIENCE
+    most = max(2, min(most, small.rows // _ROWS_PER_SLOT))
+    slots = b.flow.bound(2 * total(b, b.cast(sudden > 0)) + _SPARE_SLOTS, most)
+    thorough = lambda given: _full_search(b, options, *given, needed)
+    given = small, first.in_slots(b, slots), sudden
+    return b.flow.only(misfits, thorough, given, in_slots(b, quick, slots)), first.start[..., 0]

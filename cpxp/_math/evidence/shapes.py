@@ -1,0 +1,57 @@
+"""Steps, ramps and decays, and sets of them in a fixed number of slots."""
+
+import math
+from typing import NamedTuple
+
+from ..._backends import Array, Backend, tree_map
+from ..vectors import clip, padded, ramp
+
+_LONGEST_DECAY = 60.0  # time constants after which a decay is zero, well before it is a slow subnormal number
+
+
+class Changes(NamedTuple):
+    """Each field is (..., K), and holds whole numbers. The slots in use come first, in order of time."""
+
+    start: Array  # the rows before it begins
+    length: Array  # 0 for a step, the further rows that a ramp takes, or minus the time constant of a decay
+    used: Array  # one or zero
+
+    def end(self, b: Backend) -> Array:
+        return self.start + b.xp.maximum(self.length, 0.0)
+
+    def tau(self, b: Backend) -> Array:
+        return b.xp.floor((self.start + self.end(b) + 1) / 2)
+
+    def first(self, count: int) -> "Changes":
+        return tree_map(lambda a: a[..., :count], self)
+
+    def in_slots(self, b: Backend, count: int) -> "Changes":
+        return tree_map(lambda a: padded(b, a, count), self)
+
+
+def steps(b: Backend, start: Array, used: Array | None = None) -> Changes:
+    return Changes(start, b.xp.zeros_like(start), b.xp.ones_like(start) if used is None else used)
+
+
+def ordering(b: Backend, changes: Changes) -> Array:
+    """The slots in order of time, with the unused ones last."""
+    return b.xp.argsort(b.xp.where(changes.used > 0, changes.tau(b), math.inf), axis=-1)
+
+
+def profiles(b: Backend, rows: int, changes: Changes) -> Array:
+    """(..., K, T): the mean that each change gives."""
+    xp = b.xp
+    since, length = ramp(b, rows) - changes.start[..., None], changes.length[..., None]
+    rise = clip(b, (since + 1) / (xp.maximum(length, 0.0) + 1), 0.0, 1.0) * changes.used[..., None]
+    if not b.flow.possible(length < 0):
+        return rise
+    rate = b.cast(length < 0) / xp.maximum(-length, 1.0)
+    return rise * xp.exp(-clip(b, since * rate, 0.0, _LONGEST_DECAY))
+
+
+def neighbours(b: Backend, rows: int, changes: Changes, places: Array) -> tuple[Array, Array]:
+    """For each of `places` (..., n): the last change at or before it, or 0; and the first after it, or `rows`."""
+    xp = b.xp
+    tau, used = changes.tau(b)[..., None], changes.used[..., None] > 0
+    earlier = tau <= places[..., None, :]
+    return xp.max(xp.where(used & earlier, tau, 0.0), axis=-2), xp.min(xp.where(used & ~earlier, tau, float(rows)), axis=-2)

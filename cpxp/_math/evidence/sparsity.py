@@ -1,0 +1,96 @@
+"""From each column's z² to one Bayes factor, under a prior by which a column moves with some chance."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._backends import Array, Backend
+from ..vectors import log_sum_exp, pick, ramp, ratio, total
+from .small import Small
+
+_SLABS = 4.0 ** np.arange(-1, 6)  # the prior variances of a moved column's z, from barely visible to plain
+_SHARES = 5  # of the columns that move, spaced evenly in the logarithm from one column to all
+_SUMMARY_SHARE = 0.3  # the least prior chance that a summary moves, since it stands for many columns
+_DROPPED_Z2 = 0.5  # counted for each column that was left out: less than chance gives, which pays for the choice
+_SURE = 30.0  # a log Bayes factor beyond which a column has moved, and its exponential need not be taken
+_FAINTEST = 8.0  # the prior leaves out changes whose expected z² over all the columns could never be seen
+_EM_ROUNDS = 3
+_ROUGH_SLABS = (25.0, 9.0, 5.0)  # for one column, for √p of them and, over √p, for all
+
+
+class Prior(NamedTuple):
+    share: Array  # the chance that a column moves
+    slab: Array  # the variance of its z if it does
+
+
+def _moved(b: Backend, z2: Array, slab: Array) -> Array:
+    return 0.5 * (z2 * (slab / (1 + slab)) - b.xp.log1p(slab))
+
+
+def log_factor(b: Backend, z2: Array, prior: Prior) -> Array:
+    """One column's log Bayes factor."""
+    moved = _moved(b, z2, prior.slab)
+    capped = b.xp.minimum(moved, _SURE)
+    return moved - capped + b.xp.log(1 - prior.share + prior.share * b.xp.exp(capped))
+
+
+def chance_moved(b: Backend, z2: Array, prior: Prior) -> Array:
+    odds = prior.share * b.xp.exp(b.xp.minimum(_moved(b, z2, prior.slab), _SURE))
+    return odds / (odds + 1 - prior.share)
+
+
+def width(b: Backend, small: Small) -> Array:
+    """(..., 1): among how many columns a change was looked for."""
+    return b.xp.maximum(total(b, small.live) + small.dropped, 1.0)
+
+
+def for_columns(b: Backend, small: Small, share: Array) -> Array:
+    """`share` (..., 1, n) as (..., W, n), with more for a summary and nothing for an unused place."""
+    return b.xp.maximum(share, _SUMMARY_SHARE * small.summary[..., None]) * small.live[..., None]
+
+
+def combine(b: Backend, small: Small, z2: Array) -> tuple[Array, Prior]:
+    """For `z2` (..., W, K): the log Bayes factors over a grid of priors, and each change's likeliest prior."""
+    xp, count = b.xp, width(b, small)
+    slabs = b.array(np.tile(_SLABS, _SHARES))
+    shares = count ** (b.array(np.repeat(np.linspace(-1, 0, _SHARES), len(_SLABS))))
+    own = Prior(for_columns(b, small, shares[..., None, :])[..., None, :], slabs)
+    table = xp.sum(log_factor(b, z2[..., None], own), axis=-3)
+    table = table + (small.dropped * log_factor(b, _DROPPED_Z2 + 0 * shares, Prior(shares, slabs)))[..., None, :]
+    # A faint change in many columns adds √(their number) to z, and a clear one in few adds its square.
+    visible = b.cast(count * shares * slabs * xp.minimum(slabs * xp.sqrt(shares) * 2, 1.0) >= _FAINTEST)
+    table = xp.where(visible[..., None, :] > 0, table, -math.inf)
+    best = xp.argmax(table, axis=-1)
+    likeliest = Prior(pick(b, shares[..., None, :], best)[..., None, :], pick(b, slabs, best)[..., None, :])
+    return log_sum_exp(b, table) - xp.log(total(b, visible)), likeliest
+
+
+def refined(b: Backend, small: Small, z2: Array, prior: Prior) -> Prior:
+    """A few steps of EM from a prior of the grid, for `z2` (..., W, 1)."""
+    xp, count = b.xp, width(b, small)[..., None]
+
+    def improve(prior: Prior) -> Prior:
+        moved = chance_moved(b, z2, Prior(for_columns(b, small, prior.share), prior.slab))
+        number = xp.sum(moved, axis=-2, keepdims=True)
+        slab = ratio(b, xp.sum(moved * z2, axis=-2, keepdims=True), number) - 1
+        return Prior(xp.minimum(xp.maximum(number, 1.0) / count, 1.0), xp.maximum(slab, float(_SLABS[0])))
+
+    return b.flow.repeat(improve, prior, _EM_ROUNDS, None)
+
+
+def rough_evidence(b: Backend, small: Small, z2: Array) -> Array:
+    """About the best of three priors' log Bayes factors, for `z2` (..., W, n), with no exponential of it."""
+    xp, count = b.xp, width(b, small)[..., None]
+    kinds = ramp(b, len(_ROUGH_SLABS))
+    shares = count ** (kinds / 2 - 1) * xp.where(kinds < 2, 0.5 + 0 * kinds, 1 - 1e-3)
+    slabs = b.array(_ROUGH_SLABS) * xp.where(kinds < 2, xp.ones_like(count), count**-0.5)
+    own, gain = for_columns(b, small, shares), slabs / (1 + slabs) / 2
+    # Each column takes the better of moving and not moving.
+    hinges = (xp.log1p(slabs) / 2 - xp.log(xp.maximum(own, b.tiny) / (1 - own))) / gain
+    still = xp.sum(xp.log1p(-own), axis=-2) + small.dropped * log_factor(b, 0 * shares, Prior(shares, slabs))[..., 0, :]
+    scores = [
+        gain[..., i] * (small.live[..., None, :] @ xp.maximum(z2 - hinges[..., i : i + 1], 0.0))[..., 0, :] + still[..., i : i + 1]
+        for i in range(len(_ROUGH_SLABS))
+    ]
+    return xp.maximum(xp.maximum(scores[0], scores[1]), scores[2])

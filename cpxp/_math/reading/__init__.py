@@ -1,0 +1,1 @@
+"""Read and reduce: from data of any size to a small panel."""

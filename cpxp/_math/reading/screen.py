@@ -1,0 +1,213 @@
+"""Choose the few series that are worth thinking about, among any number of columns."""
+
+import math
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._backends import Array, Backend, Window
+from ..._panel import Panel, Tally
+from ..noise.cleaning import Columns, tidy
+from ..noise.shared import Options, Separated, Shared, find_shared
+from ..vectors import average, before, beyond_chance, finite, garrote, ramp, ratio, total
+from . import passes
+from .passes import Curves, Reading, Tests, Typical
+from .steps import Rows
+
+LONGEST = 1280  # rows that are thought about at once; a longer series is seen through views
+VIEW = 512  # rows in such a view
+_SAMPLE = 128  # columns, enough to find a season, a factor or the usual kind of noise
+_BASIS = 8  # series that stand for all that the columns share
+_SHARED_SHARE = 0.01  # of the sample's variance, that such a series must explain
+_TRENDING = 3.0  # the mean z² of the sample's slopes, beyond which a trend is among them
+_UNEVEN = 1.5  # the loudness of a row, beyond which the rows are weighted
+_FAVOUR = 5.0  # added to a z² at the panel's best split, since it was not chosen among all the rows
+_SIDE_LISTS = 8  # each of the two lesser rankings gets one place in this many
+_DENSE_ERRORS, _DENSE_MISFIT = 3.0, 0.02  # a mean z² must beat chance, and small errors in the noise model
+_CONTROL_ROWS = 8  # a shorter side says nothing about the slow noise
+
+
+class Effort(NamedTuple):
+    width: int  # columns that are kept
+    narrow: int  # columns up to which all are
+    projections: int  # the most changes that are sought spread thinly over all the columns
+
+
+class Tested(NamedTuple):
+    tau: Array
+    tests: Tests
+    early: Tally
+
+
+class Chosen(NamedTuple):
+    series: Array  # (..., W + D, T) the kept columns as they are stored, then the projections
+    kept: Array  # (..., W) which columns those are
+    doubt: Array  # (..., W + D) see `Small`
+    dropped: Array  # (..., 1)
+    valid: Array  # (...)
+    sample: Separated | None = None  # these two for wide data that is not long
+    shared: Shared | None = None
+    reading: Reading | None = None  # these two for wide or long data
+    tested: Tested | None = None
+
+
+def _typical(b: Backend, options: Options, sample: Columns) -> Typical:
+    xp, rows = b.xp, sample.values.shape[-1]
+    values = sample.values - xp.mean(sample.values, axis=-1, keepdims=True)
+    moves = values[..., 1:] - values[..., :-1]
+    squares, rough = xp.vecdot(values, values), xp.vecdot(moves, moves)
+    count = xp.maximum(total(b, sample.live), 1.0)
+    kurtosis = average(b, ratio(b, rows * xp.vecdot(values * values, values * values), squares**2), sample.live) - 3
+    kurtosis = xp.maximum(kurtosis, 0.0)
+    if not options.serial:
+        return Typical(0 * count, 0 * count, kurtosis)
+    phi = 1 - ratio(b, rough * rows, 2 * (rows - 1) * squares)
+    phi = xp.minimum(phi + (2 + 2 * phi) / rows - 2 / rows, 1.0)
+    mean = average(b, phi, sample.live)
+    chance = (1.2 - mean * mean) / rows
+    spread = beyond_chance(b, average(b, (phi - mean) ** 2, sample.live), chance, 2 * chance**2 / count)
+    return Typical(garrote(b, mean, 6 * spread / count), 1 - chance / spread, kurtosis)
+
+
+def _orthonormal(b: Backend, series: Array, trust: Array, least: Array | float) -> Array:
+    """The leading principal series under the rows' weights. One whose energy is below `least` is zero."""
+    xp, trust = b.xp, trust[..., None, :]
+    series = series - total(b, series * trust) / total(b, trust)
+    values, vectors = b.kernels.eigh(finite(b, (series * trust) @ series.mT))
+    scale = xp.where(values > least, xp.maximum(values, b.tiny) ** -0.5, 0.0)
+    return xp.flip(vectors * scale[..., None, :], axis=-1).mT @ series
+
+
+def _row_constants(b: Backend, options: Options, sample: Columns, shared: Shared, apart: Separated) -> Rows:
+    """What the columns share, as weights on the rows and as a few series to take out."""
+    xp, rows = b.xp, sample.values.shape[-1]
+    own = apart.own.values - xp.mean(apart.own.values, axis=-1, keepdims=True)
+    scale = ratio(b, apart.own.live, xp.sqrt(xp.vecdot(own, own)))[..., None]
+    line = (ramp(b, rows) - (rows - 1) / 2) * math.sqrt(12 / rows**3)
+    slopes = own @ line[:, None] * scale
+    trending = (xp.sum(slopes**2, axis=(-2, -1)) * rows > _TRENDING * xp.sum(sample.live, axis=-1)) & options.serial
+    sharing = trending | xp.any(shared.scores != 0, axis=(-2, -1)) | xp.any(shared.seasons != 0, axis=(-2, -1))
+    wild = xp.all(apart.own.seen == 0, axis=-2) & xp.any(sample.seen > 0, axis=(-2, -1))[..., None]
+    uneven = xp.any(wild | (shared.loudness > _UNEVEN), axis=-1)
+    trust = xp.where(uneven[..., None], b.cast(~wild) / shared.loudness, 1.0)
+    if not b.flow.possible(sharing):
+        return passes.row_constants(b, rows, trust if b.flow.possible(uneven) else None)
+    candidates = xp.concat([shared.seasons, shared.scores, line * b.cast(trending)[..., None, None]], axis=-2)
+    candidates = ratio(b, candidates, xp.sqrt(total(b, candidates**2)))
+    span = _orthonormal(b, candidates, trust, 1e-3)
+    # Within that span, the series that explain most of the sample come first.
+    loadings = (sample.values * scale * trust[..., None, :]) @ span.mT
+    values, vectors = b.kernels.eigh(finite(b, loadings.mT @ loadings))
+    useful = b.cast(values > _SHARED_SHARE * total(b, sample.live))[..., None, :]
+    basis = xp.flip(vectors * useful, axis=-1)[..., :_BASIS].mT @ span
+    return passes.row_constants(b, rows, trust, basis)
+
+
+def _evenly(panel: Panel, count: int) -> Array:
+    index = panel.b.indices(np.arange(count) * panel.columns // count)
+    return panel.b.xp.broadcast_to(index, (*panel.batch, count))
+
+
+def _dense_evidence(b: Backend, dense: Array, live: Array, typical: Typical, null: Array | float = 1.0) -> Array:
+    """About the log likelihood ratio of a faint change in every column, and positive only if it is worth a look."""
+    xp = b.xp
+    misfit = _DENSE_MISFIT + xp.abs(typical.phi) / 8
+    excess = xp.maximum(dense / (live * null) - 1 - misfit, 0.0)
+    return (excess - xp.log1p(excess)) * live / 2 - _DENSE_ERRORS**2 / 2
+
+
+def _best_split(b: Backend, curves: Curves, live: Array, typical: Typical, columns: int) -> Array:
+    hinge = passes.hinge(columns)
+    by_chance = 2 * (math.sqrt(hinge) * NormalDist().pdf(math.sqrt(hinge)) + (1 - hinge) * NormalDist().cdf(-math.sqrt(hinge)))
+    sparse = (curves.sparse - by_chance * live) / 2
+    return passes.place_of(b, b.xp.maximum(sparse, _dense_evidence(b, curves.dense, live, typical)))
+
+
+def _keep(panel: Panel, reading: Reading, curves: Curves, tests: Tests, width: int) -> Array:
+    """(..., W): the columns that lead any of the rankings."""
+    b, xp = panel.b, panel.b.xp
+    column = reading.moments, reading.typical, curves.peak, tests.z * tests.z + _FAVOUR
+    main, *others = panel.per_column(passes.rankings, column)
+    lists = [b.kernels.largest(finite(b, a), width // _SIDE_LISTS) for a in others]
+    listed = xp.concat([*lists, b.kernels.largest(finite(b, main), width)], axis=-1)
+    place = ramp(b, listed.shape[-1])
+    repeated = xp.any((listed[..., :, None] == listed[..., None, :]) & (place[:, None] > place), axis=-1)
+    return xp.sort(b.kernels.take(listed, b.kernels.largest(-place - b.cast(repeated) * listed.shape[-1], width)), axis=-1)
+
+
+def _projections(panel: Panel, first: Reading, curves: Curves, live: Array, most: int) -> tuple[Array, Array]:
+    """(..., D, T) and their doubts. Each step that is found joins the basis, so that the next can show."""
+    b, xp, rows = panel.b, panel.b.xp, panel.rows
+    worth = lambda dense: xp.max(_dense_evidence(b, dense, live, first.typical), axis=-1) > 0
+    zero = b.as_index(b.full(panel.batch, 0.0))
+
+    def project(reading: Reading, tau: Array) -> tuple[Array, Array]:
+        tests = passes.contrast(panel, reading, zero, tau, zero + rows)[0]
+        # Slow noise that AR(1) misses shows on both sides of the split, and another change on one at most.
+        sides = ((tests.early_control, tau), (tests.late_control, rows - tau))
+        early, late = (xp.where(n[..., None] >= _CONTROL_ROWS, total(b, z2) / live, math.inf) for z2, n in sides)
+        null = beyond_chance(b, finite(b, xp.minimum(early, late)), 1.0, 2 / live) ** 2
+        passed = b.cast(_dense_evidence(b, total(b, xp.minimum(tests.z**2, passes.steps.DENSE_CAP)), live, first.typical, null) > 0)
+        series, doubt = passes.thin_projection(panel, reading, tests, tau, null)
+        return series * passed, doubt * passed
+
+    nothing = b.full((*panel.batch, rows), 0.0), b.full((*panel.batch, 1), 0.0)
+    reading, dense, found, known = first, curves.dense, [], list(first.rows.basis)
+    trust = b.full((*panel.batch, rows), 1.0) if first.rows.trust is None else first.rows.trust
+    while len(found) < most and b.flow.possible(going := worth(dense)):
+        tau = passes.place_of(b, dense)
+        found.append(b.flow.when(going, lambda reading=reading, tau=tau: project(reading, tau), nothing))
+        if len(found) < most and b.flow.known(found[-1][1] > 0):
+            known.append(before(b, rows, tau) / math.sqrt(rows))
+            basis = _orthonormal(b, xp.stack(known, axis=-2), trust, 1e-5)
+            reading = passes.measure(panel, passes.row_constants(b, rows, trust, basis), first.cleaning, first.typical)
+            dense = passes.scan(panel, reading, panel.columns).dense
+        else:
+            break
+    if not found:
+        return b.full((*panel.batch, 0, rows), 0.0), b.full((*panel.batch, 0), 0.0)
+    return xp.stack([series for series, _ in found], axis=-2), xp.concat([doubt for _, doubt in found], axis=-1)
+
+
+def _all_columns(panel: Panel) -> Chosen:
+    b, xp = panel.b, panel.b.xp
+    series = b.constant(panel.everything())
+    bad = xp.isinf(series) if panel.omit else ~xp.isfinite(series)
+    valid = ~xp.any(bad, axis=(-2, -1))
+    b.flow.check(valid)
+    doubt = b.full(series.shape[:-1], 0.0)
+    return Chosen(series, _evenly(panel, panel.columns), doubt, doubt[..., :1], valid)
+
+
+def choose(panel: Panel, options: Options, effort: Effort) -> Chosen:
+    b, xp, rows = panel.b, panel.b.xp, panel.rows
+    wide, long = panel.columns > effort.narrow, rows > LONGEST
+    if not wide and not long:
+        return _all_columns(panel)
+
+    stretch = Window((rows - VIEW) // 2, VIEW, rows) if long else None
+    sample = tidy(b, panel.gather(_evenly(panel, min(_SAMPLE, panel.columns)), stretch), panel.omit, options.outliers)
+    shared, apart = (None, None) if long else find_shared(b, options, sample)
+    if shared is None or apart is None:
+        constants, typical = passes.row_constants(b, rows), _typical(b, options, sample)
+    else:
+        constants, typical = _row_constants(b, options, sample, shared, apart), _typical(b, options, apart.own)
+
+    reading, curves = passes.read(panel, constants, typical, options.outliers)
+    valid = passes.is_valid(b, reading)
+    b.flow.check(valid)
+    live = xp.maximum(total(b, b.cast(curves.peak > 0)), 1.0)
+    tau = _best_split(b, curves, live, typical, panel.columns)
+    tested = Tested(tau, *passes.contrast(panel, reading, 0 * tau, tau, 0 * tau + rows))
+    if not wide:
+        return _all_columns(panel)._replace(valid=valid, reading=reading, tested=tested)
+
+    kept = _keep(panel, reading, curves, tested.tests, effort.width)
+    projections, doubt = _projections(panel, reading, curves, live, effort.projections)
+    series = panel.gather(kept)
+    if projections.shape[-2]:
+        unseen = xp.all(xp.isnan(series), axis=-2, keepdims=True)
+        series = xp.concat([series, xp.where(unseen, math.nan, projections)], axis=-2)
+    doubt = xp.concat([b.full(kept.shape, 0.0), doubt], axis=-1)
+    return Chosen(series, kept, doubt, xp.maximum(live - effort.width, 0.0), valid, apart, shared, reading, tested)
