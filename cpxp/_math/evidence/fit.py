@@ -6,8 +6,8 @@ from typing import NamedTuple
 from ..._backends import Array, Backend
 from ..noise import regression
 from ..noise.regression import TRENDS, Design, Noise, Regression
-from ..noise.spectra import BRIEF, Models
-from ..vectors import clip, log_sum_exp, padded, ratio, total
+from ..noise.spectra import BRIEF, MILD, Models
+from ..vectors import clip, log_sum_exp, padded, ramp, ratio, total
 from . import calibration
 from .calibration import Reach
 from .shapes import Changes, profiles
@@ -20,6 +20,7 @@ _CHANCE_VOTES = 2.0  # sampled columns that may follow any model by chance
 _SLOWEST_SHARE = 0.1  # of the frequencies, which a missed change fills, and which do not choose a short memory
 _PLATEAU = (4.0, 24.0)  # rows: a level that holds for the first is a blip, and for the second is plain to see
 _WANDER = 4.0  # among p wandering columns, chance gives one a prominence of about this times log p
+_BEND_ROWS = (1, 3, 8, 20, 50)  # on each side of a change, over which a wrong shape may show
 _FAINT = 5.0  # a log Bayes factor below which a change has as many distinct places as one of this strength
 
 
@@ -39,7 +40,7 @@ class Fit(NamedTuple):
     weight: Array  # (..., W, T) of each frequency under the likeliest noise
     errors: Array  # (..., W, T) the innovations, and zero in the gaps
     sd: Array  # (..., W, 1)
-    slow: Array  # (..., W) one where that noise has no short memory
+    slow: Array  # (..., W) one where that noise has more than a little memory
     coloured: Array  # (..., W) one where it is not white
     kurtosis: Array  # (..., W, 1)
     inverse: Array  # (..., W, 2 + K, 2 + K) the covariance of the trend's and the changes' sizes
@@ -51,6 +52,7 @@ class Fit(NamedTuple):
     evidence: Array  # (..., K) the log Bayes factor, given the others, after paying for its place and shape
     hope: Array  # (..., K) the same if the tails were Gaussian
     boldly: Array  # (..., K) the same if the memory were short
+    bent: Array  # (..., K) see `_bent`
 
 
 def votes_of_sample(b: Backend, models: Models, small: Small, changes: Changes) -> Array:
@@ -77,12 +79,27 @@ def view(b: Backend, models: Models, noise: Noise) -> View:
 
 
 def _gain(b: Backend, given: Design, found: Regression, log_posterior: Array) -> Array:
-    """(..., W, K): twice the log likelihood that is lost without each change, when the noise may adapt to that."""
-    variance = b.xp.linalg.diagonal(given.inverse)[..., TRENDS:, None]
-    lost = found.coefficients[..., TRENDS:, :] ** 2 / (variance * found.squares[..., None, :])
-    without = log_posterior[..., None, :] - found.freedom[..., None] / 2 * b.xp.log1p(lost)
-    gain = 2 * (log_sum_exp(b, log_posterior, -2)[..., None, :] - log_sum_exp(b, without, -3))
-    return b.xp.maximum(gain.mT, 0.0)
+    """(..., W, K): twice the log likelihood that is lost without each change, when the noise may adapt to that.
+
+    Steps that follow a walk's wandering each look needed while the others stay. So the changes of a column
+    together get no more than it loses without them all: the whole segmentation is set against none.
+    """
+    xp, variance = b.xp, b.xp.linalg.diagonal(given.inverse)[..., TRENDS:, None]
+    lost = xp.concat([found.coefficients[..., TRENDS:, :] ** 2 / variance, found.explained[..., None, :]], axis=-2)
+    without = log_posterior[..., None, :] - found.freedom[..., None] / 2 * xp.log1p(lost / found.squares[..., None, :])
+    gain = xp.maximum(2 * (log_sum_exp(b, log_posterior, -2)[..., None, :] - log_sum_exp(b, without, -3)).mT, 0.0)
+    each, together = gain[..., :-1], gain[..., -1:]
+    return each * xp.minimum(ratio(b, together, total(b, each)), 1.0)
+
+
+def _bent(b: Backend, errors: Array, pull: Array, tau: Array) -> Array:
+    """(..., K): the largest z² by which the innovations along each jump lean near it, as those of a wrong shape do."""
+    xp, along = b.xp, pull.mT @ errors
+    since = (ramp(b, errors.shape[-1]) + 0.5 - tau[..., None])[..., None, :]
+    tent = xp.maximum(1 - xp.abs(since) / (b.array(_BEND_ROWS)[:, None] + 0.5), 0.0)
+    early, late = ((tent * b.cast(side) @ along[..., None])[..., 0] for side in (since < 0, since > 0))
+    variance = total(b, tent * tent)[..., 0] * xp.mean(along * along, axis=-1, keepdims=True)
+    return xp.max(ratio(b, (xp.abs(early) + xp.abs(late)) ** 2, variance), axis=-1)
 
 
 def _prominence(b: Backend, small: Small, given: Design, found: Regression) -> Array:
@@ -162,7 +179,7 @@ def _fit(b: Backend, models: Models, small: Small, votes: Array, changes: Change
         weight=weight,
         errors=errors,
         sd=own.sd,
-        slow=b.cast(model >= BRIEF) * small.live,
+        slow=b.cast(model >= MILD) * small.live,
         coloured=b.cast(model > 0) * small.live,
         kurtosis=kurtosis,
         inverse=inverse,
@@ -174,6 +191,7 @@ def _fit(b: Backend, models: Models, small: Small, votes: Array, changes: Change
         evidence=evidence,
         hope=hope,
         boldly=boldly,
+        bent=_bent(b, errors, pull, reach.tau),
     )
 
 
@@ -183,7 +201,7 @@ def in_slots(b: Backend, fit: Fit, slots: int) -> Fit:
         return fit
     changes, pad = fit.changes.in_slots(b, slots), lambda a: padded(b, a, slots)
     scores = {name: b.xp.where(changes.used > 0, pad(getattr(fit, name)), -math.inf) for name in ("evidence", "hope", "boldly")}
-    plain = {name: pad(getattr(fit, name)) for name in ("size", "z2", "moved", "direction", "overlap")}
+    plain = {name: pad(getattr(fit, name)) for name in ("size", "z2", "moved", "direction", "overlap", "bent")}
     inverse = padded(b, padded(b, fit.inverse, TRENDS + slots), TRENDS + slots, -2)
     return fit._replace(changes=changes, inverse=inverse, **scores, **plain)
 

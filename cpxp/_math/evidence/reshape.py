@@ -58,7 +58,7 @@ def reshaped(b: Backend, models: Models, small: Small, fit: Fit, slot: Array) ->
     def best(grid: Changes, now: Changes) -> Changes:
         grid = tree_map(lambda a, c: xp.concat([a, c], axis=-1), now, grid)
         shapes = b.kernels.to_cosines(profiles(b, rows, grid))
-        cross, whole = given.cross(b, shapes), b.kernels.product(shapes * shapes, models.weight.mT).mT
+        cross, whole = regression.products(b, models, given.regressors, shapes), b.kernels.product(shapes * shapes, models.weight.mT).mT
         information = xp.maximum(whole - xp.sum(cross * (given.inverse @ cross), axis=-2), _DISTINCT * whole)
         explained = ratio(b, (scored @ shapes.mT) ** 2, information * found.squares)
         gain = -found.freedom / 2 * xp.log(xp.maximum(1 - explained, 64 * b.eps))

@@ -1,19 +1,17 @@
 """The search for changes: one step under a few noise models, and more only where that does not fit.
 
-The full search adds steps until well past the last real one. It then gives each its best shape, and drops the
-weakest until all hold. Every round makes one edit and one fit, and the number of rounds is bounded.
+The full search adds steps until well past the last real one, giving each its best shape as it goes. It then drops
+the weakest until all hold. Every round makes one edit and one fit, and the number of rounds is bounded.
 """
 
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from ..._backends import Array, Backend, tree_map
 from ..noise import regression, spectra
 from ..noise.shared import Options
 from ..noise.spectra import Models
-from ..vectors import one_hot, ramp, ratio, shifted, total
+from ..vectors import one_hot, ramp, shifted, total
 from . import scan
 from .fit import Fit, fit_changes, in_slots, short_memory, view, votes_of_sample
 from .reshape import reshaped
@@ -22,12 +20,12 @@ from .small import Small
 
 _LENIENCE = 1.5  # by so much a proposal, and then its hope, may fall short of paying for its place
 _MISFIT = 0.0  # the log Bayes factor of a second step at which one step no longer fits
-_BEND_ROWS = (1, 2, 4, 8, 16, 32)  # on each side of a step, over which a ramp would show in the residual
-_BEND_Z2 = 9.0  # a z² that a true step's residual seldom reaches over any of those
+_BENT = 13.0  # see `Fit.bent`: the right shape seldom reaches it
 _PATIENCE = 2  # rounds of growth in which no new step holds
+_HOPELESS = -4.0  # a round whose best step has less hope than this counts as two
 _FIRST_PROPOSALS = 2.0  # steps from each scan in a round, which grows with the number that hold
+_SUDDEN_SHARE = 0.8  # of the slots, that the sudden steps may take
 _ROUNDS_PER_SLOT = 4
-_REGROWTHS = 2  # times that growth begins again after a change of shape
 _ROWS_PER_SLOT = 5
 _SPARE_SLOTS = 24  # beyond twice the number of sudden steps
 _WORTH_SHAPING = 3.0  # a log Bayes factor under short memory, below which a change is dropped as it is
@@ -46,30 +44,17 @@ def _first_step(b: Backend, models: Models, small: Small) -> Changes:
     return steps(b, b.cast(xp.argmax(curve, axis=-1))[..., None])
 
 
-def _bends(b: Backend, small: Small, fit: Fit) -> Array:
-    """Whether the residual along the step leans toward it from both sides, as that of a ramp does."""
-    xp, direction = b.xp, (fit.moved * fit.size)[..., :1].mT
-    errors = (direction @ fit.errors)[..., 0, :]
-    since = ramp(b, small.rows) + 0.5 - fit.changes.start[..., :1]
-    reach = b.array(np.array(_BEND_ROWS))[:, None]
-    tent = xp.maximum(1 - xp.abs(since[..., None, :]) / (reach + 0.5), 0.0)
-    tent = tent * xp.where(since[..., None, :] < 0, xp.ones_like(tent), -1.0)
-    lean = xp.maximum(tent @ errors[..., None], 0.0)
-    z2 = ratio(b, lean * lean, total(b, tent * tent) * xp.mean(errors * errors, axis=-1)[..., None, None])
-    return xp.any(z2 > _BEND_Z2, axis=(-2, -1)) & (fit.hope[..., 0] > 0)
-
-
 def _misfits(b: Backend, small: Small, fit: Fit) -> Array:
     further = b.xp.max(scan.scan(b, small, fit.bold, fit.kurtosis, fit.changes), axis=-1)
-    return b.xp.any(fit.slow > 0, axis=-1) | (further - math.log(small.rows) > _MISFIT) | _bends(b, small, fit)
+    return b.xp.any(fit.slow > 0, axis=-1) | (further - math.log(small.rows) > _MISFIT) | ((fit.bent > _BENT) & (fit.hope > 0))[..., 0]
 
 
 class _State(NamedTuple):
     fit: Fit
     shaped: Array  # (..., K) one for a change whose shape has been tried since its neighbours last changed
     misses: Array  # (..., 1) rounds of growth in which nothing held; growth ends at `_PATIENCE`
-    regrowths: Array  # (..., 1) that are still allowed
-    altered: Array  # (..., 1) one if a change has been reshaped or dropped since growth ended
+    holding: Array  # (..., 1) the most changes that have held at once
+    grown: Array  # (..., 1) one after the first round of growth
 
 
 class _Edit(NamedTuple):
@@ -96,15 +81,20 @@ def _with_steps(b: Backend, edit: _Edit, curve: Array, most: Array) -> _Edit:
     return _in_order(b, tree_map(lambda a, c: xp.concat([a, c], axis=-1), edit, more), slots)
 
 
-def _grown(b: Backend, small: Small, state: _State) -> _Edit:
+def _grown(b: Backend, small: Small, state: _State, sudden: Array) -> _Edit:
     """Steps are proposed under a short memory too, since the fitted noise may have taken a change for a walk."""
-    fit = state.fit
+    fit, slots = state.fit, state.shaped.shape[-1]
     edit = _Edit(fit.changes, state.shaped, b.xp.zeros_like(state.shaped))
-    most = _FIRST_PROPOSALS + total(b, b.cast(fit.hope > 0)) // 2
+    edit = _with_steps(b, edit, sudden, (1 - state.grown) * (slots * _SUDDEN_SHARE))
+    most = _FIRST_PROPOSALS + total(b, b.cast(fit.evidence > 0)) // 2
     for under in (fit.own, fit.bold):
         curve = scan.segment_peaks(b, scan.scan(b, small, under, fit.kurtosis, fit.changes), fit.changes)
         edit = _with_steps(b, edit, curve, most)
-    return edit
+    return edit._replace(shaped=edit.shaped * (1 - _beside(b, edit.fresh) * b.cast(edit.changes.length != 0)))
+
+
+def _beside(b: Backend, marked: Array) -> Array:
+    return b.cast(shifted(b, marked, 1) + shifted(b, marked, -1) > 0)
 
 
 def _weak(b: Backend, fit: Fit, needed: float) -> Array:
@@ -118,60 +108,56 @@ def _weak(b: Backend, fit: Fit, needed: float) -> Array:
 
 def _pruned(b: Backend, state: _State, needed: float) -> _Edit:
     changes, weak = state.fit.changes, _weak(b, state.fit, needed)
-    beside = b.cast(shifted(b, weak, 1) + shifted(b, weak, -1) > 0)
-    edit = _Edit(changes._replace(used=changes.used * (1 - weak)), state.shaped * (1 - beside), 0 * weak)
+    edit = _Edit(changes._replace(used=changes.used * (1 - weak)), state.shaped * (1 - _beside(b, weak)), 0 * weak)
     return _in_order(b, edit, weak.shape[-1])
 
 
-def _unshaped(b: Backend, state: _State) -> Array:
-    """(..., K): how urgently each change awaits its shape, or minus infinity."""
-    fit = state.fit
-    urgency = b.xp.maximum(fit.boldly, fit.hope)
-    return b.xp.where((state.shaped == 0) & (urgency > _WORTH_SHAPING), urgency, -math.inf)
+def _worth_shaping(b: Backend, fit: Fit, shaped: Array) -> Array:
+    """`shaped`, with the changes marked that need no try: all but those that hold and are bent, and one that does not hold."""
+    xp, holds = b.xp, fit.hope > 0
+    promise = xp.where((shaped == 0) & ~holds, fit.boldly, -math.inf)
+    boldest = (promise == xp.max(promise, axis=-1, keepdims=True)) & (promise > _WORTH_SHAPING)
+    return xp.maximum(shaped, b.cast(~(boldest | (holds & ((fit.bent > _BENT / 2) | (fit.changes.length != 0))))))
 
 
 def _full_search(b: Backend, options: Options, small: Small, start: Changes, sudden: Array, needed: float) -> Fit:
     xp, slots = b.xp, start.used.shape[-1]
     models, everyday = (options.models(b, small.rows, count) for count in (spectra.ALL, spectra.EVERYDAY))
     zeros, zero = xp.zeros_like(start.used), b.full((*small.batch, 1), 0.0)
-    first = _with_steps(b, _Edit(start, zeros, zeros), sudden, zero + slots * 0.8).changes
-    votes = votes_of_sample(b, models, small, first.first(max(b.flow.bound(total(b, first.used), slots), 1)))
+    votes = votes_of_sample(b, models, small, start.first(1))
+    best = lambda a, marked: xp.max(xp.where(marked > 0, a, -math.inf), axis=-1, keepdims=True)
 
     def doing(state: _State) -> tuple[Array, Array, Array]:
-        growing = state.misses[..., 0] < _PATIENCE
-        shaping = ~growing & (xp.max(_unshaped(b, state), axis=-1) > -math.inf)
-        return growing, shaping, ~growing & ~shaping & xp.any(_weak(b, state.fit, needed) > 0, axis=-1)
+        shaping = xp.any(state.shaped < state.fit.changes.used, axis=-1)
+        growing = ~shaping & (state.misses[..., 0] < _PATIENCE)
+        return shaping, growing, ~growing & ~shaping & xp.any(_weak(b, state.fit, needed) > 0, axis=-1)
 
     def one_round(state: _State) -> _State:
-        (growing, shaping, pruning), old = doing(state), state.fit
-        slot = one_hot(b, xp.argmax(_unshaped(b, state), axis=-1), slots) * b.cast(shaping)[..., None]
+        (shaping, growing, pruning), old = doing(state), state.fit
+        urgency = xp.where(state.shaped < old.changes.used, xp.maximum(old.boldly, old.hope), -math.inf)
+        slot = one_hot(b, xp.argmax(urgency, axis=-1), slots) * b.cast(shaping)[..., None]
         tried = xp.maximum(state.shaped, slot)
-        edit = _Edit(old.changes, tried, zeros)
-        edit = b.flow.when(growing, lambda: _grown(b, small, state), edit)
         shape = lambda: _in_order(b, _Edit(reshaped(b, everyday, small, old, slot), tried, slot), slots)
-        edit = b.flow.when(shaping, shape, edit)
+        edit = b.flow.when(shaping, shape, _Edit(old.changes, tried, zeros))
+        edit = b.flow.when(growing, lambda: _grown(b, small, state, sudden), edit)
         edit = b.flow.when(pruning, lambda: _pruned(b, state, needed), edit)
         differs = sum(total(b, xp.abs(a - c)) for a, c in zip(edit.changes, old.changes, strict=True))[..., 0] > 0
         new = b.flow.when(differs, lambda: fit_changes(b, models, small, votes, edit.changes), old)
 
         # A new shape must prove itself against the old, each given the same other changes.
-        best = lambda a, marked: xp.max(xp.where(marked > 0, a, -math.inf), axis=-1)
-        kept = differs & (~shaping | (best(new.hope, edit.fresh) > best(old.hope, slot)))
+        kept = differs & (~shaping | (best(new.hope, edit.fresh) > best(old.hope, slot))[..., 0])
         fit, shaped = b.flow.select(kept, (new, edit.shaped), (old, tried))
-        held = b.cast(best(new.hope, edit.fresh) > -_LENIENCE)[..., None]
-        missed = xp.where(differs[..., None], (state.misses + 1) * (1 - held), float(_PATIENCE))
-        bent = kept & shaping & (total(b, edit.changes.length * edit.fresh)[..., 0] != 0)
-        state = state._replace(
-            fit=fit,
-            shaped=shaped,
-            misses=xp.where(growing[..., None], missed, state.misses),
-            altered=xp.maximum(state.altered, b.cast(bent)[..., None]),
-        )
-        # What a ramp or a decay had hidden may show once it is fitted.
-        again = ~xp.any(xp.stack(doing(state)), axis=0) & (state.altered * state.regrowths > 0)[..., 0]
-        return b.flow.select(again, _State(fit, shaped, zero + _PATIENCE - 1, state.regrowths - 1, zero), state)
+        shaped = xp.where(shaping[..., None], shaped, _worth_shaping(b, fit, shaped))
 
-    state = _State(fit_changes(b, models, small, votes, first), zeros, zero, zero + _REGROWTHS, zero)
+        holding, hope = total(b, b.cast(fit.evidence > -_LENIENCE)), best(fit.hope, edit.fresh)
+        missed = xp.where(growing[..., None], state.misses + 1 + b.cast(hope < _HOPELESS), state.misses)
+        gained = (holding > state.holding) & (kept & ~pruning)[..., None]
+        # After pruning has begun, growth is over for good.
+        most = xp.where(pruning[..., None], float(slots), xp.maximum(holding, state.holding))
+        return _State(fit, shaped, missed * b.cast(~gained), most, xp.maximum(state.grown, b.cast(growing)[..., None]))
+
+    first = fit_changes(b, models, small, votes, start)
+    state = _State(first, _worth_shaping(b, first, zeros), zero, total(b, b.cast(first.evidence > -_LENIENCE)), zero)
     busy = lambda state: xp.any(xp.stack(doing(state)), axis=0)
     return b.flow.repeat(one_round, state, _ROUNDS_PER_SLOT * (slots + 4), busy).fit
 

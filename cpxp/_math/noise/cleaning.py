@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._backends import Array, Backend
-from ..vectors import average, beyond_chance, clip, median_of, moving_average, ratio, shifted, total
+from ..vectors import beyond_chance, clip, median, median_of, moving_average, ratio, shifted, total
 
 _UNIT_CENTILE = 0.85  # of a column's moves: two standard deviations of Gaussian noise, and robust to 15% of spikes
 _SPIKE = 2.0  # units beyond its neighbours at which a cell is clipped: four standard deviations
@@ -133,5 +133,5 @@ def loudness(b: Backend, columns: Columns) -> Array:
     level = xp.concat([level[..., :1], level, level[..., -1:]], axis=-1)
     level = xp.minimum(level, xp.maximum(shifted(b, level, 2), shifted(b, level, -2)))
     level = moving_average(b, level, _LOUD_REACH)
-    level = ratio(b, level, average(b, level, xp.ones_like(level)))
+    level = ratio(b, level, xp.maximum(median(b, level)[..., None], xp.mean(level, axis=-1, keepdims=True) / _LOUD_CAP))
     return beyond_chance(b, level, 1.0, _LOUD_CHANCE / xp.maximum(total(b, columns.live), 1.0)) ** 2

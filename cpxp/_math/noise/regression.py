@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 from ..._backends import Array, Backend
 from ..vectors import finite, one_hot, total
-from .spectra import Models, trends
+from .spectra import Models, bands, trends
 
 TRENDS = 2  # the regressors that always come first: a slope and a bend
 _PRIOR_COLUMNS = 2.0  # the prior over the models counts as this many columns
 _ROUNDS = 8  # of EM for the models' shares; after that only models that are alike still trade weight
 _HOPELESS = -40.0  # a log likelihood ratio below which a model adds nothing to a mixture
+_BANDED_FROM = 100  # models times regressors; fewer are quicker without pooling the frequencies
 _ROUNDING = 64  # in units of the precision: what cancellation may leave of a sum of squares
 
 
@@ -17,14 +18,23 @@ class Design(NamedTuple):
     """K regressors under M models."""
 
     regressors: Array  # (..., K, T) cosine coefficients
-    weighted: Array  # (..., M·K, T)
     inverse: Array  # (..., M, K, K) of the Gram matrix
     occam: Array  # (..., M, 1) its log determinant, less that of the trend's prior
+    trend: Array  # (..., M, 2) the trend's own part of the Gram matrix's diagonal
     used: Array  # (..., 1) how many of the regressors after the trend's are not zero
 
-    def cross(self, b: Backend, series: Array) -> Array:
-        """(..., M, K, n): the weighted products with each of n series."""
-        return b.xp.reshape(self.weighted @ series.mT, (*self.inverse.shape[:-1], series.shape[-2]))
+
+def products(b: Backend, models: Models, left: Array, right: Array) -> Array:
+    """(..., M, K, n): the inner products of K series with n others, under each model's weights."""
+    xp, (*batch, count, rows), size = b.xp, left.shape, models.prior.shape[0]
+    if size * count <= _BANDED_FROM:
+        weighted = xp.reshape(models.weight[:, None, :] * left[..., None, :, :], (*batch, size * count, rows))
+        return xp.reshape(weighted @ right.mT, (*batch, size, count, right.shape[-2]))
+    places = bands(rows)
+    index, moving = b.indices(places.ravel()), b.cast(b.arange(0, rows) > 0)
+    split = lambda a: xp.reshape(b.kernels.gather(a.mT, index, -2), (*batch, *places.shape, a.shape[-2]))
+    within = xp.reshape(split(left * moving).mT @ split(right), (*batch, len(places), -1))
+    return xp.reshape(models.banded @ within, (*batch, size, count, right.shape[-2]))
 
 
 def design(b: Backend, models: Models, shapes: Array) -> Design:
@@ -32,8 +42,7 @@ def design(b: Backend, models: Models, shapes: Array) -> Design:
     xp, (*batch, count, rows), size = b.xp, shapes.shape, models.weight.shape[0]
     slow = xp.broadcast_to(b.kernels.table(trends, rows), (*batch, TRENDS, rows))
     regressors, count = xp.concat([slow, shapes], axis=-2), count + TRENDS
-    weighted = xp.reshape(models.weight[:, None, :] * regressors[..., None, :, :], (*batch, size * count, rows))
-    gram = xp.reshape(weighted @ regressors.mT, (*batch, size, count, count))
+    gram = products(b, models, regressors, regressors)
     eye = xp.eye(count, dtype=b.dtype, device=b.device)
     own = total(b, gram * eye)[..., 0]
     present = b.cast(own > b.tiny)
@@ -44,24 +53,28 @@ def design(b: Backend, models: Models, shapes: Array) -> Design:
     unit = finite(b, gram * scales) * (1 - eye) + eye
     occam = xp.linalg.slogdet(unit)[1][..., None] - 2 * total(b, xp.log(scale[..., TRENDS:]))
     occam = occam + total(b, xp.log1p(1 / models.ridge))
-    return Design(regressors, weighted, xp.linalg.inv(unit) * scales, occam, total(b, present[..., 0, TRENDS:]))
+    return Design(regressors, xp.linalg.inv(unit) * scales, occam, scale[..., :TRENDS] ** -2, total(b, present[..., 0, TRENDS:]))
 
 
 class Regression(NamedTuple):
     coefficients: Array  # (..., M, K, W)
     squares: Array  # (..., M, W) what is left
+    explained: Array  # (..., M, W) by the shapes together, beyond the trend
     freedom: Array  # (..., 1, 1)
     log_likelihood: Array  # (..., M, W) with the coefficients and the scale integrated out
 
 
 def regress(b: Backend, models: Models, given: Design, y: Array, floor: Array) -> Regression:
     """`y` is (..., W, T). `floor` is a white variance that is added to each column."""
-    xp, cross = b.xp, given.cross(b, y)
+    xp, cross = b.xp, products(b, models, given.regressors, y)
     coefficients = given.inverse @ cross
     everything = b.kernels.product(y * y + floor[..., None], models.weight.mT).mT
     squares = xp.maximum(everything - xp.sum(coefficients * cross, axis=-2), _ROUNDING * b.eps * everything)
+    # The slope and the bend are orthogonal under every model, being odd and even.
+    by_trend = xp.sum(cross[..., :TRENDS, :] ** 2 / given.trend[..., None], axis=-2)
+    explained = xp.maximum(everything - by_trend - squares, 0.0)
     freedom = xp.maximum(y.shape[-1] - 1 - given.used, 1.0)[..., None]
-    return Regression(coefficients, squares, freedom, -0.5 * (freedom * xp.log(squares) + given.occam))
+    return Regression(coefficients, squares, explained, freedom, -0.5 * (freedom * xp.log(squares) + given.occam))
 
 
 def _memberships(b: Backend, log_likelihood: Array, base: Array, teaching: Array) -> Array:

@@ -12,12 +12,14 @@ import numpy as np
 
 from ..._backends import Array, Backend, tree_map
 
-# The list is ordered, and work takes the first so many: white noise alone; short memory; with a few slow rivals;
-# the everyday kinds; all.
-WHITE, BRIEF, SHORT, EVERYDAY, ALL = 1, 10, 15, 30, 1000
+# The list is ordered, and work takes the first so many: white noise alone; hardly any memory; short memory; with a few
+# slow rivals; the everyday kinds; all.
+WHITE, MILD, BRIEF, SHORT, EVERYDAY, ALL = 1, 7, 10, 15, 30, 1000
 
 _WHITE_PRIOR = 0.5  # with no other column to learn from, noise is as likely to be white as not
 _HELD_FLOOR = 0.08  # fills the zeros in a moving average's spectrum, which real data never reaches
+# Spectra are smooth, so a model has one weight for each band of frequencies, which frees a long list's cost from T.
+_BAND_SHARE, _WIDEST_BAND = 7, 24  # a band is a seventh of its frequency wide, and no more than so many
 _KNOTS = 24  # at which a step's information is tabulated; between them it is nearly linear
 # The prior variances of the z-scores of a slope and of a bend.
 _LEVEL, _MILD, _STEEP, _MILD_CURVE, _STEEP_CURVE = (1e-9, 1e-9), (1e2, 1e-9), (1e6, 1e-9), (1e3, 1e2), (1e6, 1e5)
@@ -30,6 +32,21 @@ class Models(NamedTuple):
     ridge: Array  # (M, 2) on a slope and a bend, as a share of their own information
     prior: Array  # (M,)
     information: Array  # (M, knots) of a step, where white noise would give it that of `knots`
+    banded: Array  # (M, B) the weight in each band of frequencies
+
+
+def _band_edges(rows: int) -> np.ndarray:
+    edges = [0]
+    while edges[-1] < rows:
+        edges.append(min(edges[-1] + min(max(edges[-1] // _BAND_SHARE, 1), _WIDEST_BAND, rows // _BAND_SHARE + 1), rows))
+    return np.array(edges)
+
+
+def bands(rows: int) -> np.ndarray:
+    """(B, n): the frequencies in each band, filled up with frequency 0."""
+    edges = _band_edges(rows)
+    places = edges[:-1, None] + np.arange(np.diff(edges).max())
+    return np.where(places < edges[1:, None], places, 0)
 
 
 def _spectra(omega: np.ndarray) -> list[tuple[np.ndarray, tuple[float, float]]]:
@@ -52,7 +69,7 @@ def _spectra(omega: np.ndarray) -> list[tuple[np.ndarray, tuple[float, float]]]:
 
     level = lambda *spectra: [(spectrum, _LEVEL) for spectrum in spectra]
     walk, smooth = ar(1), ar(1) ** 2
-    brief = level(white, *map(ar, (0.15, 0.3, 0.5, 0.65, 0.8, -0.3, -0.6)), held(2), held(5))
+    brief = level(white, *map(ar, (0.15, 0.3, 0.5, -0.3, -0.6)), held(2), ar(0.65), ar(0.8), held(5))
     rivals = [*level(walk, blurred(1, 0.25), blurred(1, 0.06), blurred(0.8, 0.5)), (white, _MILD)]
     everyday = level(ar(0.9), ar(0.95), blurred(1, 1), blurred(1, 0.5), blurred(1, 0.12), blurred(0.9, 0.25))
     everyday += level(walk * ar(0.5), ar(0.5) * blurred(1, 0.06), ar(0.8) * ar(0.5), held(3), held(7), smooth)
@@ -104,14 +121,16 @@ def _all_models(rows: int) -> Models:
     # The causal half of the cepstrum gives the filter that forecasts each row from the earlier ones.
     causal = np.concatenate([[0.5], np.ones(rows - 1), [0.5], np.zeros(rows - 1)])
     whitener = np.exp(np.fft.rfft(np.fft.irfft(log_weight) * causal))[:, :rows] * (np.arange(rows) > 0)
-    weight, ridge = np.abs(whitener) ** 2, 1 / np.array(allowed)
+    edges, ridge = _band_edges(rows), 1 / np.array(allowed)
+    banded = np.exp(np.add.reduceat(log_weight[:, :rows], edges[:-1], axis=1) / np.diff(edges)) * (edges[:-1] > 0)
+    weight = np.repeat(banded, np.diff(edges), axis=1)
 
     steps, slow = _cosines(1.0 * (np.arange(rows) >= _knot_splits(rows)[:, None])), trends(rows)
     shared = (weight[:, None] * slow) @ steps.T  # a slope and a bend are orthogonal, being odd and even
     netted = weight @ (steps**2).T - (shared**2 / (weight @ (slow**2).T * (1 + ridge))[..., None]).sum(axis=1)
     prior = np.concatenate([[_WHITE_PRIOR], np.full(len(weight) - 1, (1 - _WHITE_PRIOR) / (len(weight) - 1))])
     # At no information from the levels, that of the one step across the split is left.
-    return Models(weight, whitener.real, -whitener.imag, ridge, prior, np.hstack([netted[:, :1] / 2, netted]))
+    return Models(weight, whitener.real, -whitener.imag, ridge, prior, np.hstack([netted[:, :1] / 2, netted]), banded)
 
 
 def _first(rows: int, count: int) -> Models:

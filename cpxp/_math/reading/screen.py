@@ -25,6 +25,7 @@ _UNEVEN = 1.5  # the loudness of a row, beyond which the rows are weighted
 _FAVOUR = 5.0  # added to a z² at the panel's best split, since it was not chosen among all the rows
 _SIDE_LISTS = 8  # each of the two lesser rankings gets one place in this many
 _DENSE_ERRORS, _DENSE_MISFIT = 3.0, 0.02  # a mean z² must beat chance, and small errors in the noise model
+_MOST_MISFIT, _MOST_PHI = 1.5, 0.7  # the mean z² with no change, and the memory, up to which that is looked for
 _CONTROL_ROWS = 8  # a shorter side says nothing about the slow noise
 
 
@@ -140,6 +141,9 @@ def _projections(panel: Panel, first: Reading, curves: Curves, live: Array, most
     """(..., D, T) and their doubts. Each step that is found joins the basis, so that the next can show."""
     b, xp, rows = panel.b, panel.b.xp, panel.rows
     worth = lambda dense: xp.max(_dense_evidence(b, dense, live, first.typical), axis=-1) > 0
+    # The correction for a fitted direction rests on the noise model, which these would strain.
+    trust = b.full((*panel.batch, rows), 1.0) if first.rows.trust is None else first.rows.trust
+    plain = ~xp.any((trust > 0) & (trust < 1 / _MOST_MISFIT**2), axis=-1) & (first.typical.phi[..., 0] < _MOST_PHI)
     zero = b.as_index(b.full(panel.batch, 0.0))
 
     def project(reading: Reading, tau: Array) -> tuple[Array, Array]:
@@ -149,13 +153,13 @@ def _projections(panel: Panel, first: Reading, curves: Curves, live: Array, most
         early, late = (xp.where(n[..., None] >= _CONTROL_ROWS, total(b, z2) / live, math.inf) for z2, n in sides)
         null = beyond_chance(b, finite(b, xp.minimum(early, late)), 1.0, 2 / live) ** 2
         passed = b.cast(_dense_evidence(b, total(b, xp.minimum(tests.z**2, passes.steps.DENSE_CAP)), live, first.typical, null) > 0)
+        passed = passed * b.cast(null < _MOST_MISFIT)
         series, doubt = passes.thin_projection(panel, reading, tests, tau, null)
         return series * passed, doubt * passed
 
     nothing = b.full((*panel.batch, rows), 0.0), b.full((*panel.batch, 1), 0.0)
     reading, dense, found, known = first, curves.dense, [], list(first.rows.basis)
-    trust = b.full((*panel.batch, rows), 1.0) if first.rows.trust is None else first.rows.trust
-    while len(found) < most and b.flow.possible(going := worth(dense)):
+    while len(found) < most and b.flow.possible(going := worth(dense) & plain):
         tau = passes.place_of(b, dense)
         found.append(b.flow.when(going, lambda reading=reading, tau=tau: project(reading, tau), nothing))
         if len(found) < most and b.flow.known(found[-1][1] > 0):
