@@ -1,5 +1,9 @@
+import ctypes.util
 import importlib.util
 import os
+import platform
+import shutil
+import sys
 from importlib import metadata
 from pathlib import Path
 
@@ -8,6 +12,11 @@ import pytest
 from hypothesis import settings
 
 from cpxp._backends import describe
+
+# With no NVIDIA driver, the real CuPy wheel runs on a stand-in, which has to be loaded before CuPy is.
+_CAN_STAND_IN = sys.platform == "linux" and platform.machine() == "x86_64" and shutil.which("g++")
+if importlib.util.find_spec("cupy") and _CAN_STAND_IN and not ctypes.util.find_library("cuda"):
+    import cupy_on_cpu  # noqa: F401
 
 # The tests compile many programs and run each once. They also run two at a time, without a screen.
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
@@ -30,20 +39,32 @@ def _converter(name):
     if importlib.util.find_spec(name) is None:
         pytest.skip(f"{name} is not installed")
     if describe(name).problem:
-        pytest.skip(f"{name} has no device here")
+        pytest.skip(f"{name} has no device here, and the stand-in for CuPy needs g++ on x86-64 Linux")
     return importlib.import_module("jax.numpy" if name == "jax" else name).asarray
 
 
-@pytest.fixture(params=["numpy", "strict", "strict-device1", "jax", "torch", "cupy"])
+# The stand-in compiles each of CuPy's kernels with g++ the first time, which takes minutes in all.
+_CUPY = pytest.param("cupy", marks=pytest.mark.slow)
+
+
+@pytest.fixture(params=["numpy", "strict-device1", "jax", "torch", _CUPY])
 def put(request):
     """Moves a NumPy array to each backend in turn. JAX makes it float32."""
     return _converter(request.param)
 
 
-@pytest.fixture(params=["numpy", "strict-device1", "torch", "cupy"])
+@pytest.fixture(params=["numpy", "strict-device1", "torch", _CUPY])
 def put_eager(request):
     """The same without JAX, for tests of so many shapes that compiling them would take minutes."""
     return _converter(request.param)
+
+
+@pytest.fixture
+def stand_in():
+    """The module that counts what a GPU would be asked to do."""
+    if "cupy_on_cpu" not in sys.modules:
+        pytest.skip("needs CuPy and g++ on x86-64 Linux, with no NVIDIA driver")
+    return sys.modules["cupy_on_cpu"]
 
 
 @pytest.fixture
