@@ -1,26 +1,32 @@
 """The default estimator, and the test of "no change". Both read, reduce and think."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 from .._backends import Array, Backend
 from .._panel import Panel, Tally
-from .estimate import Estimate, status_of
+from .estimate import STEP, Estimate, status_of
 from .evidence.posterior import Placed
 from .laws.intervals import posterior_quantile
 from .noise.shared import Options
 from .reading.screen import Effort, choose
-from .support import all_columns, discoveries
+from .support import Kept, all_columns, discoveries
 from .vectors import before, fit_step, ratio, shifted, total
-from .verdict import ODDS_TO_CHANCE, Verdict, main_change
+from .verdict import LEVEL, ODDS_TO_CHANCE, Verdict, main_change, needed_evidence
+from .white import path as white
+from .white.survey import worth_a_survey
+
+Result = TypeVar("Result")
 
 # Placing a change needs only the columns that show it best. Judging a faint one needs more of them.
 _LOCATING, _TESTING = Effort(width=32, narrow=64, projections=1), Effort(width=96, narrow=128, projections=1)
+_WHITE_SHARE = 8  # the short path keeps one column in so many, which is what makes a large batch quick
 
 
 def _means(xp: Any, column: tuple[Array, Array, Tally, Tally]) -> tuple[Array, Array, Array]:
     """The means before and after, which are one outside the support, and their difference."""
-    centre, support, early, late = column
+    support, centre, early, late = column
     common = early.plus(late).mean(xp)
     changed = (support > 0) & (early.counts > 0) & (late.counts > 0)
     first, second = (xp.where(changed, side.mean(xp), common) for side in (early, late))
@@ -59,7 +65,7 @@ def best_row(b: Backend, placed: Placed) -> Array:
     return posterior_quantile(b, placed.loss[..., 1:], 0.5)
 
 
-def adaptive(panel: Panel, options: Options) -> Estimate:
+def _in_full(panel: Panel, options: Options) -> Estimate:
     b, xp, fixed = panel.b, panel.b.xp, panel.constant()
     chosen = choose(fixed, options, _LOCATING)
     verdict = main_change(b, options, chosen, panel.omit)
@@ -71,19 +77,58 @@ def adaptive(panel: Panel, options: Options) -> Estimate:
         early, late = panel.less(centre).tallies(first, 1 - first)
     else:
         centre, late = chosen.reading.cleaning.centre, chosen.reading.moments.raw.minus(early)
-    before_, after, shift = panel.per_column(_means, (centre, b.cast(support), early, late))
+    before_, after, shift = panel.per_column(_means, (b.cast(support), centre, early, late))
     support = support & (early.counts > 0) & (late.counts > 0) if panel.omit else support
     valid = chosen.valid & xp.all(xp.isfinite(verdict.placed.loss), axis=-1)
     return summary(b, options, verdict, tau, valid, (before_, after, shift, support, z2))
 
 
+def _from_white(panel: Panel, options: Options, found: white.Answer) -> Estimate:
+    b, fitted, zero = panel.b, found.fitted, 0 * found.tau
+    pattern = b.as_index(fitted.evidence > needed_evidence(LEVEL)) * STEP
+    ends, kept = (zero, zero + panel.rows), Kept(None, None, zero)
+    verdict = Verdict(fitted.placed, pattern, fitted.evidence, fitted.first, *ends, kept, None, zero == 0)
+    support = discoveries(b, found.z2)
+    means = panel.per_column(_means, (b.cast(support), b.full((1,), 0.0), found.early, found.late))
+    return summary(b, options, verdict, found.tau, zero == 0, (*means, support, found.z2))
+
+
+def _white_first(
+    panel: Panel, width: int, quick: Callable[[white.Answer], Result], in_full: Callable[[Panel], Result]
+) -> Result:
+    """The short path's answer for the members where it stands, and the full engine's for the others."""
+    b = panel.b
+    if panel.rows < white.FEWEST_ROWS or not b.flow.possible(worth := worth_a_survey(panel.constant())):
+        return in_full(panel)
+    surveyed = white.read(panel, width)
+    if b.flow.possible(worth & surveyed.tame):
+        found = white.answer(panel, surveyed, width, needed_evidence(LEVEL))
+        del surveyed
+        if b.flow.possible(stands := worth & found.stands):
+            return panel.only(~stands, in_full, quick(found))
+        del found
+    surveyed = None  # its memory is needed
+    return in_full(panel)
+
+
+def adaptive(panel: Panel, options: Options) -> Estimate:
+    width = min(max(panel.columns // _WHITE_SHARE, _LOCATING.width // 2), _LOCATING.width)
+    quick = lambda found: _from_white(panel, options, found)
+    return _white_first(panel, width, quick, lambda some: _in_full(some, options))
+
+
 def test(panel: Panel, options: Options, least: float) -> tuple[Array, Array, Array]:
     """The evidence for any change as a normal score, a p-value of at least `least`, and which members are valid."""
     b, xp = panel.b, panel.b.xp
-    chosen = choose(panel.constant(), options, _TESTING)
-    evidence = main_change(b, options, chosen, panel.omit).evidence
+
+    def in_full(some: Panel) -> tuple[Array, Array]:
+        chosen = choose(some, options, _TESTING)
+        return main_change(b, options, chosen, panel.omit).evidence, chosen.valid
+
+    quick = lambda found: (found.fitted.evidence, found.stands)
+    evidence, valid = _white_first(panel.constant(), _TESTING.narrow, quick, in_full)
     pvalue = xp.maximum(xp.exp(xp.minimum(math.log(ODDS_TO_CHANCE) - evidence, 0.0)), least)
-    valid = chosen.valid & ~xp.isnan(evidence)
+    valid = valid & ~xp.isnan(evidence)
     return xp.where(valid, normal_score(b, evidence), math.nan), xp.where(valid, pvalue, math.nan), valid
 
 

@@ -65,7 +65,23 @@ class Panel:
         """All the columns of narrow data, as `gather` gives them."""
         if self.source.resident:
             return self.b.cast(self.source.whole()).mT
-        return self.gather(self.b.xp.broadcast_to(self.b.arange(0, self.columns), (*self.batch, self.columns)))
+        return self.gather(self.evenly(self.columns))
+
+    def evenly(self, count: int) -> Array:
+        """The indices (..., count) of columns that are evenly spaced."""
+        index = self.b.indices([i * self.columns // count for i in range(count)])
+        return self.b.xp.broadcast_to(index, (*self.batch, count))
+
+    def row(self, index: int) -> Array:
+        return self.source.read(Window(index, 1, self.rows), Window.whole(self.columns))[..., 0, :]
+
+    def only(self, needed: Array, fn: Callable[["Panel"], Any], default: Any) -> Any:
+        """`fn` of the members of the batch that need it, and `default` for the others."""
+        b = self.b
+        if not self.source.resident or not self.batch:
+            return b.flow.when(needed, lambda: fn(self), default)
+        on_block = lambda block: fn(Panel(Source(b, block, block.ndim - 2, job=self.source.job), self.omit))
+        return b.flow.only(needed, on_block, self.source.whole(), default)
 
     def fold(self, step: Step, row: Any = (), column: Any = (), rows: Window | None = None) -> Totals:
         """Run `step` down every column, or over `rows` of it. The fold's module says what a step is."""
@@ -134,6 +150,19 @@ class Panel:
             sums = [(s.of(w)[..., None, :] @ read(s))[..., 0, :] for s, w in zip(spans, weights, strict=True)]
         return tuple(map(Tally, sums, counts))
 
+    def weigh(self, weights: Callable[[Array], Array]) -> Array:
+        """(..., K, p): sums of the cells as they are stored, under the K `weights` of the rows' numbers."""
+        b, source, (strips, thickness) = self.b, self.source, self.source.plan
+        rows, columns = Window.whole(self.rows), Window.whole(self.columns)
+        of = lambda w: weights(b.cast(b.arange(0, w.size) + w.start))
+        # In order, since a product has the cores to itself.
+        if not strips:
+            on_band = lambda w, _: (Parts(summed=of(w) @ source.read(w, columns)), None)
+            return b.flow.chain(on_band, self.rows, thickness, None).summed
+        matrix, thickness = of(rows), self.columns if source.multiplies_in_place else thickness
+        on_strip = lambda w, _: (Parts(joined=matrix @ source.read(rows, w)), None)
+        return b.flow.chain(on_strip, self.columns, thickness, None).joined
+
     def project(self, direction: Array, about: Array = None) -> Projection:
         """Each row, less `about`, along `direction`. Both are (..., p)."""
         b, xp, source = self.b, self.b.xp, self.source
@@ -154,9 +183,7 @@ class Panel:
 
     def rough_centre(self) -> Array:
         """A value near each column's middle. Subtracting it removes an offset, and zeroes a constant exactly."""
-        xp, columns = self.b.xp, Window.whole(self.columns)
-        picks = (0, self.rows // 2, self.rows - 1)
-        cells = tuple(self.source.read(Window(row, 1, self.rows), columns)[..., 0, :] for row in picks)
+        xp, cells = self.b.xp, tuple(map(self.row, (0, self.rows // 2, self.rows - 1)))
         (centre,) = self.per_column(_middle, cells)
         if not self.omit:
             return centre

@@ -64,7 +64,7 @@ def glance(b: Backend, small: Small) -> Array:
     variance = total(b, level * level) + rows * small.floor[..., None]
     explained = tail_sums(b, level) ** 2 / variance * (b.cast(place > 0) * rows / xp.maximum(place * (rows - place), 1.0))
     columns = small._replace(live=small.live * (1 - small.summary))
-    return xp.where(place > 0, rough_evidence(b, columns, -rows * xp.log1p(-xp.minimum(explained, 1 - 1e-6))), -math.inf)
+    return xp.where(place > 0, rough_evidence(b, columns.census, -rows * xp.log1p(-xp.minimum(explained, 1 - 1e-6))), -math.inf)
 
 
 def events(b: Backend, small: Small, fit: Fit, needed: float) -> Events:

@@ -15,6 +15,7 @@ from .small import Small
 from .sparsity import Prior, chance_moved, combine, for_columns, width
 
 SHAPE_COST = 3.0  # the log prior odds of a step against a ramp or a decay
+BENT = 13.0  # see `bent`: the right shape seldom reaches it
 _FULL_COST_FROM = 3.0  # rows; a shorter ramp is nearly a step, and pays in proportion
 _CHANCE_VOTES = 2.0  # sampled columns that may follow any model by chance
 _SLOWEST_SHARE = 0.1  # of the frequencies, which a missed change fills, and which do not choose a short memory
@@ -52,7 +53,7 @@ class Fit(NamedTuple):
     evidence: Array  # (..., K) the log Bayes factor, given the others, after paying for its place and shape
     hope: Array  # (..., K) the same if the tails were Gaussian
     boldly: Array  # (..., K) the same if the memory were short
-    bent: Array  # (..., K) see `_bent`
+    bent: Array  # (..., K) see the function of that name
 
 
 def votes_of_sample(b: Backend, models: Models, small: Small, changes: Changes) -> Array:
@@ -92,7 +93,7 @@ def _gain(b: Backend, given: Design, found: Regression, log_posterior: Array) ->
     return each * xp.minimum(ratio(b, together, total(b, each)), 1.0)
 
 
-def _bent(b: Backend, errors: Array, pull: Array, tau: Array) -> Array:
+def bent(b: Backend, errors: Array, pull: Array, tau: Array) -> Array:
     """(..., K): the largest z² by which the innovations along each jump lean near it, as those of a wrong shape do."""
     xp, along = b.xp, pull.mT @ errors
     since = (ramp(b, errors.shape[-1]) + 0.5 - tau[..., None])[..., None, :]
@@ -110,14 +111,12 @@ def _prominence(b: Backend, small: Small, given: Design, found: Regression) -> A
     xp, held = b.xp, 1 / b.xp.linalg.diagonal(given.inverse[..., 0, :, :])[..., None, TRENDS:]
     standing = found.coefficients[..., 0, TRENDS:, :].mT ** 2 * small.rows / found.squares[..., 0, :, None]
     lasting = clip(b, (held - _PLATEAU[0]) / (_PLATEAU[1] - _PLATEAU[0]), 0.0, 1.0)
-    return xp.maximum(standing * lasting - _WANDER * xp.log(width(b, small))[..., None], 0.0)
+    return xp.maximum(standing * lasting - _WANDER * xp.log(width(b, small.census))[..., None], 0.0)
 
 
-def _cost(b: Backend, rows: int, changes: Changes, rests_on: Array, strength: Array) -> Array:
-    """The log of the number of places and shapes. A blunt contrast has fewer places, and each change makes another likelier."""
-    xp = b.xp
-    places = rows / xp.maximum(total(b, changes.used), 1.0) / (1 + rests_on / 2 / xp.maximum(strength, _FAINT))
-    return xp.log(xp.maximum(places, 1.0)) + SHAPE_COST * xp.minimum(xp.abs(changes.length) / _FULL_COST_FROM, 1.0)
+def price_of_place(b: Backend, rows: Array, rests_on: Array, strength: Array) -> Array:
+    """The log of the number of distinct places among so many rows. A blunt contrast has fewer."""
+    return b.xp.log(b.xp.maximum(rows / (1 + rests_on / 2 / b.xp.maximum(strength, _FAINT)), 1.0))
 
 
 def _fit(b: Backend, models: Models, small: Small, votes: Array, changes: Changes) -> Fit:
@@ -154,8 +153,8 @@ def _fit(b: Backend, models: Models, small: Small, votes: Array, changes: Change
     z2 = xp.minimum(z2 + _prominence(b, small, given, found), xp.maximum(gain, z2))
 
     kinds = xp.concat([z2, gain / inflated, bold_size**2 * bold_information * trusted], axis=-1)
-    odds, prior = combine(b, small, kinds)
-    chances = chance_moved(b, kinds, Prior(for_columns(b, small, prior.share), prior.slab))
+    odds, prior = combine(b, small.census, kinds)
+    chances = chance_moved(b, kinds, Prior(for_columns(b, small.census, prior.share), prior.slab))
     slots = changes.used.shape[-1]
     moved, bold_moved = chances[..., :slots], chances[..., 2 * slots :]
     pull = moved * xp.sqrt(z2) * xp.where(size < 0, -xp.ones_like(size), 1.0)
@@ -165,7 +164,10 @@ def _fit(b: Backend, models: Models, small: Small, votes: Array, changes: Change
     overlap = calibration.overlap(b, small, pull, white, ratio(b, band, total(b, band)), errors, narrow)
     strength, hope, boldly = (odds[..., i * slots : (i + 1) * slots] for i in range(3))
     strength, hope = (xp.where(a > 0, a / overlap, a) for a in (strength, hope))
-    cost = _cost(b, rows, changes, ratio(b, xp.sum(pull**2 / narrow, axis=-2), xp.sum(pull**2, axis=-2)), strength)
+    rests_on = ratio(b, xp.sum(pull**2 / narrow, axis=-2), xp.sum(pull**2, axis=-2))
+    # Each change makes another likelier.
+    cost = price_of_place(b, rows / xp.maximum(total(b, changes.used), 1.0), rests_on, strength)
+    cost = cost + SHAPE_COST * xp.minimum(xp.abs(changes.length) / _FULL_COST_FROM, 1.0)
     evidence, hope, boldly = (xp.where(changes.used > 0, a - cost, -math.inf) for a in (strength, hope, boldly))
 
     # A change that does not yet hold may be part of one that its noise has absorbed.
@@ -191,7 +193,7 @@ def _fit(b: Backend, models: Models, small: Small, votes: Array, changes: Change
         evidence=evidence,
         hope=hope,
         boldly=boldly,
-        bent=_bent(b, errors, pull, reach.tau),
+        bent=bent(b, errors, pull, reach.tau),
     )
 
 

@@ -13,9 +13,10 @@ from .events import Events
 from .fit import Fit
 from .shapes import neighbours, profiles
 from .small import Small
-from .sparsity import Prior, combine, for_columns, log_factor, refined
+from .sparsity import Census, Prior, combine, for_columns, log_factor, refined
 
 FAR = 1e4  # a loss at which a row is ruled out, and which still adds and subtracts safely
+_SURE = 30.0  # a log odds beyond which nothing is left to doubt
 _END_ERROR = 2.0  # a ramp's end is uncertain by about (this · length² / jump²)^⅓ rows
 _LEAST_SPREAD = 0.2  # of the posterior that is spread over all the rows when there is no evidence
 
@@ -39,8 +40,28 @@ def _without(b: Backend, small: Small, fit: Fit, slot: Array) -> tuple[Array, Ar
     return fit.own.scored + netted * fit.weight, information
 
 
+def loss_of_rows(b: Backend, census: Census, z2: Array, relative: Array, here: Array) -> Array:
+    """Twice the negative log posterior, from each column's `z2` at every row. The prior is learnt at the row `here`.
+
+    Every column's jump is integrated out, so that no column's noise favours the row that it was fitted at. The prior
+    is on the size of the jump, so its z has a smaller variance where the `relative` information is less.
+    """
+    fitted = z2 @ here
+    prior = refined(b, census, fitted, combine(b, census, fitted)[1])
+    prior = Prior(for_columns(b, census, prior.share), prior.slab * relative)
+    return -2 * b.xp.sum(log_factor(b, z2, prior), axis=-2)
+
+
+def unless_unproven(b: Backend, loss: Array, evidence: Array, real: Array) -> Array:
+    """With no evidence, the change may be anywhere. Row 0 is ruled out."""
+    xp, rows = b.xp, loss.shape[-1]
+    doubt = xp.maximum(1 / (1 + xp.exp(xp.minimum(evidence, _SURE))), _LEAST_SPREAD)
+    spread = doubt * xp.exp(log_sum_exp(b, -loss / 2))[..., None] / rows
+    anywhere = -2 * xp.log(((1 - doubt) * xp.exp(-xp.minimum(loss / 2, 2 * _SURE)) + spread) / (1 - doubt + spread))
+    return xp.where(b.arange(0, rows) > 0, xp.minimum(xp.where(real, loss, anywhere), FAR), FAR)
+
+
 def _step_loss(b: Backend, small: Small, fit: Fit, slot: Array, scored: Array, exact: Array) -> Array:
-    """Every column's jump is integrated out, so that no column's noise favours the row that it was fitted at."""
     xp, place = b.xp, ramp(b, small.rows)
     others = fit.changes._replace(used=fit.changes.used * (1 - slot))
     tau = total(b, fit.changes.tau(b) * slot)
@@ -56,12 +77,9 @@ def _step_loss(b: Backend, small: Small, fit: Fit, slot: Array, scored: Array, e
         return xp.maximum(z2 @ here + path - path @ here, 0.0)
 
     z2 = b.flow.when(xp.any(small.seen == 0, axis=(-2, -1)), by_observed_cells, z2)
-    prior = refined(b, small, z2 @ here, combine(b, small, z2 @ here)[1])
-    # The prior is on the size of the jump, so its z has a smaller variance where there is less information.
-    score = xp.sum(log_factor(b, z2, Prior(for_columns(b, small, prior.share), prior.slab * relative)), axis=-2)
     low, high = neighbours(b, small.rows, others, tau)
-    score = xp.where((place > low) & (place < high), score, -math.inf)
-    return 2 * (xp.max(score, axis=-1, keepdims=True) - score)
+    loss = xp.where((place > low) & (place < high), loss_of_rows(b, small.census, z2, relative, here), math.inf)
+    return loss - xp.min(loss, axis=-1, keepdims=True)
 
 
 def _variance_along(b: Backend, fit: Fit, slot: Array, pull: Array) -> Array:
@@ -100,13 +118,7 @@ def place(b: Backend, small: Small, fit: Fit, found: Events, slot: Array) -> Pla
         lambda: _step_loss(b, small, fit, slot, scored, information) / variance,
         _span_loss(b, rows, start, end, sharpness),
     )
-
-    # With no evidence, the change may be anywhere.
-    doubt = xp.maximum(1 / (1 + xp.exp(xp.minimum(of(found.evidence), 30.0))), _LEAST_SPREAD)
-    spread = doubt * xp.exp(log_sum_exp(b, -loss / 2))[..., None] / rows
-    anywhere = -2 * xp.log(((1 - doubt) * xp.exp(-loss / 2) + spread) / (1 - doubt + spread))
-    loss = xp.where(of(b.cast(found.real)) > 0, loss, anywhere)
-    loss = xp.where(b.arange(0, rows) > 0, xp.minimum(loss, FAR), FAR)
+    loss = unless_unproven(b, loss, of(found.evidence), of(b.cast(found.real)) > 0)
 
     unit = ratio(b, pull, xp.sqrt(total(b, pull * pull)))
     series = b.kernels.from_cosines((unit / fit.sd.mT) @ small.y * b.cast(b.arange(0, rows) > 0))[..., 0, :]

@@ -43,7 +43,7 @@ def scan(b: Backend, small: Small, under: View, kurtosis: Array, changes: Change
     known = information(b, under.information, white)
     z2 = ratio(b, scores(b, small, under.scored) ** 2, known)
     narrow = narrowness(b, known, 1 / b.xp.maximum(2 * white[..., None, :] - 1, 1.0))
-    return b.xp.where(white > 0, rough_evidence(b, small, normal_scale(b, z2, kurtosis * narrow)), -math.inf)
+    return b.xp.where(white > 0, rough_evidence(b, small.census, normal_scale(b, z2, kurtosis * narrow)), -math.inf)
 
 
 def sudden_scan(b: Backend, small: Small) -> Array:
@@ -59,7 +59,7 @@ def sudden_scan(b: Backend, small: Small) -> Array:
     squares = (later - shifted(b, later, reach)) ** 2 * b.cast(inside) / small.loudness[..., None, :]
     usual = xp.maximum(median(b, squares) / _CHI2_MEDIAN, xp.mean(squares, axis=-1) / _BUSIEST)
     z2 = squares / (usual + 2 * reach * small.floor)[..., None]
-    return xp.where(inside, rough_evidence(b, small, z2), -math.inf)
+    return xp.where(inside, rough_evidence(b, small.census, z2), -math.inf)
 
 
 def local_peaks(b: Backend, curve: Array) -> Array:

@@ -13,14 +13,13 @@ from ..noise.shared import Options
 from ..noise.spectra import Models
 from ..vectors import one_hot, ramp, shifted, total
 from . import scan
-from .fit import Fit, fit_changes, in_slots, short_memory, view, votes_of_sample
+from .fit import BENT, Fit, fit_changes, in_slots, short_memory, view, votes_of_sample
 from .reshape import reshaped
 from .shapes import Changes, ordering, steps
 from .small import Small
 
 _LENIENCE = 1.5  # by so much a proposal, and then its hope, may fall short of paying for its place
 _MISFIT = 0.0  # the log Bayes factor of a second step at which one step no longer fits
-_BENT = 13.0  # see `Fit.bent`: the right shape seldom reaches it
 _PATIENCE = 2  # rounds of growth in which no new step holds
 _HOPELESS = -4.0  # a round whose best step has less hope than this counts as two
 _FIRST_PROPOSALS = 2.0  # steps from each scan in a round, which grows with the number that hold
@@ -46,7 +45,7 @@ def _first_step(b: Backend, models: Models, small: Small) -> Changes:
 
 def _misfits(b: Backend, small: Small, fit: Fit) -> Array:
     further = b.xp.max(scan.scan(b, small, fit.bold, fit.kurtosis, fit.changes), axis=-1)
-    return b.xp.any(fit.slow > 0, axis=-1) | (further - math.log(small.rows) > _MISFIT) | ((fit.bent > _BENT) & (fit.hope > 0))[..., 0]
+    return b.xp.any(fit.slow > 0, axis=-1) | (further - math.log(small.rows) > _MISFIT) | ((fit.bent > BENT) & (fit.hope > 0))[..., 0]
 
 
 class _State(NamedTuple):
@@ -117,7 +116,7 @@ def _worth_shaping(b: Backend, fit: Fit, shaped: Array) -> Array:
     xp, holds = b.xp, fit.hope > 0
     promise = xp.where((shaped == 0) & ~holds, fit.boldly, -math.inf)
     boldest = (promise == xp.max(promise, axis=-1, keepdims=True)) & (promise > _WORTH_SHAPING)
-    return xp.maximum(shaped, b.cast(~(boldest | (holds & ((fit.bent > _BENT / 2) | (fit.changes.length != 0))))))
+    return xp.maximum(shaped, b.cast(~(boldest | (holds & ((fit.bent > BENT / 2) | (fit.changes.length != 0))))))
 
 
 def _full_search(b: Backend, options: Options, small: Small, start: Changes, sudden: Array, needed: float) -> Fit:

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from ..._backends import Array
+from .sparsity import Census
 
 
 class Small(NamedTuple):
@@ -20,6 +21,10 @@ class Small(NamedTuple):
     sample: Array  # (..., n, T) cosine coefficients of columns that speak for those left out; n may be zero
     sample_floor: Array  # (..., n)
     sample_live: Array  # (..., n)
+
+    @property
+    def census(self) -> Census:
+        return Census(self.live, self.summary, self.dropped)
 
     @property
     def rows(self) -> int:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from ..._backends import Array, Backend, Parts, Window, tree_map
 from ..._panel import Panel, Tally
+from ..evidence.sparsity import hinge
 from ..vectors import before, finite, inner, padded, ramp, ratio, shifted, tail_sums, total
 from . import steps
 from .steps import Cleaning, Moments, Rows, Sides, Splits, Whitening
@@ -138,11 +139,6 @@ def scan(panel: Panel, reading: Reading, columns: int) -> Curves:
     white = panel.per_column(whiten, (reading.moments, reading.typical))
     found = panel.fold(steps.Scan(panel.omit), (reading.rows, splits), (reading.cleaning, white))
     return Curves(found.maxima[0], *found.by_row)
-
-
-def hinge(columns: int) -> float:
-    """The z² that about √p/10 columns pass by chance."""
-    return math.log(columns) + 2
 
 
 def read(panel: Panel, rows: Rows, typical: Typical, outliers: bool) -> tuple[Reading, Curves]:

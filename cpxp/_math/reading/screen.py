@@ -1,13 +1,11 @@
 """Choose the few series that are worth thinking about, among any number of columns."""
 
 import math
-from statistics import NormalDist
 from typing import NamedTuple
-
-import numpy as np
 
 from ..._backends import Array, Backend, Window
 from ..._panel import Panel, Tally
+from ..evidence.sparsity import dense_evidence, hinged_by_chance
 from ..noise.cleaning import Columns, tidy
 from ..noise.shared import Options, Separated, Shared, find_shared
 from ..vectors import average, before, beyond_chance, finite, garrote, ramp, ratio, total
@@ -24,7 +22,7 @@ _TRENDING = 3.0  # the mean z² of the sample's slopes, beyond which a trend is 
 _UNEVEN = 1.5  # the loudness of a row, beyond which the rows are weighted
 _FAVOUR = 5.0  # added to a z² at the panel's best split, since it was not chosen among all the rows
 _SIDE_LISTS = 8  # each of the two lesser rankings gets one place in this many
-_DENSE_ERRORS, _DENSE_MISFIT = 3.0, 0.02  # a mean z² must beat chance, and small errors in the noise model
+_DENSE_ERRORS, _MISFIT_PER_PHI = 3.0, 0.125  # a mean z² must beat chance, and what AR(1) may miss of the memory
 _MOST_MISFIT, _MOST_PHI = 1.5, 0.7  # the mean z² with no change, and the memory, up to which that is looked for
 _CONTROL_ROWS = 8  # a shorter side says nothing about the slow noise
 
@@ -105,23 +103,12 @@ def _row_constants(b: Backend, options: Options, sample: Columns, shared: Shared
     return passes.row_constants(b, rows, trust, basis)
 
 
-def _evenly(panel: Panel, count: int) -> Array:
-    index = panel.b.indices(np.arange(count) * panel.columns // count)
-    return panel.b.xp.broadcast_to(index, (*panel.batch, count))
-
-
 def _dense_evidence(b: Backend, dense: Array, live: Array, typical: Typical, null: Array | float = 1.0) -> Array:
-    """About the log likelihood ratio of a faint change in every column, and positive only if it is worth a look."""
-    xp = b.xp
-    misfit = _DENSE_MISFIT + xp.abs(typical.phi) / 8
-    excess = xp.maximum(dense / (live * null) - 1 - misfit, 0.0)
-    return (excess - xp.log1p(excess)) * live / 2 - _DENSE_ERRORS**2 / 2
+    return dense_evidence(b, dense / null, live, _DENSE_ERRORS, b.xp.abs(typical.phi) * _MISFIT_PER_PHI)
 
 
 def _best_split(b: Backend, curves: Curves, live: Array, typical: Typical, columns: int) -> Array:
-    hinge = passes.hinge(columns)
-    by_chance = 2 * (math.sqrt(hinge) * NormalDist().pdf(math.sqrt(hinge)) + (1 - hinge) * NormalDist().cdf(-math.sqrt(hinge)))
-    sparse = (curves.sparse - by_chance * live) / 2
+    sparse = (curves.sparse - hinged_by_chance(columns) * live) / 2
     return passes.place_of(b, b.xp.maximum(sparse, _dense_evidence(b, curves.dense, live, typical)))
 
 
@@ -181,7 +168,7 @@ def _all_columns(panel: Panel) -> Chosen:
     valid = ~xp.any(bad, axis=(-2, -1))
     b.flow.check(valid)
     doubt = b.full(series.shape[:-1], 0.0)
-    return Chosen(series, _evenly(panel, panel.columns), doubt, doubt[..., :1], valid)
+    return Chosen(series, panel.evenly(panel.columns), doubt, doubt[..., :1], valid)
 
 
 def choose(panel: Panel, options: Options, effort: Effort) -> Chosen:
@@ -191,7 +178,7 @@ def choose(panel: Panel, options: Options, effort: Effort) -> Chosen:
         return _all_columns(panel)
 
     stretch = Window((rows - VIEW) // 2, VIEW, rows) if long else None
-    sample = tidy(b, panel.gather(_evenly(panel, min(_SAMPLE, panel.columns)), stretch), panel.omit, options.outliers)
+    sample = tidy(b, panel.gather(panel.evenly(min(_SAMPLE, panel.columns)), stretch), panel.omit, options.outliers)
     shared, apart = (None, None) if long else find_shared(b, options, sample)
     if shared is None or apart is None:
         constants, typical = passes.row_constants(b, rows), _typical(b, options, sample)
