@@ -88,6 +88,10 @@ class Flow(Job):
         spread = lambda a: xp.reshape(xp.take(a, places, axis=0), (*needed.shape, *a.shape[1:]))
         return self._merge(needed, tree_map(spread, found), default)
 
+    def apart(self, needed: Array, fn: Callable[[Any], State], given: Any, default: State) -> State:
+        """As `only`, for long work whose course differs from member to member."""
+        return self.only(needed, fn, given, default)
+
     def repeat(
         self, step: Callable[[State], State], state: State, times: int, going: Callable[[State], Array] | None
     ) -> State:

@@ -18,7 +18,7 @@ class Source:
     data: Array
     time_axis: int  # not negative
     members: Window | None = None  # the part of the first batch axis in use
-    job: int | None = None  # the cells of the data that this is a strip of
+    job: int | None = None  # the cells of the data that this is a part of
 
     @cached_property
     def _axes(self) -> tuple[int, ...]:
@@ -43,7 +43,7 @@ class Source:
         return self.resident and self.b.kernels.multiplies_in_place(self.data)
 
     def part(self, members: Window) -> "Source":
-        return replace(self, members=members)
+        return replace(self, members=members, job=math.prod(self.shape))
 
     def stored(self, rows: Window, columns: Window) -> Array:
         """The block, shaped (batch..., rows, columns). Data on the device keeps its type, and is not copied."""

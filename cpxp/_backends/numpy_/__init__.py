@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import operator
 import types
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -11,9 +12,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ..base import Backend
-from ..flow import Flow
+from ..flow import Flow, State
 from ..kernels import Kernels
-from ..pieces import Array
+from ..pieces import Array, tree_map
 from ..room import Room
 from . import threads
 from .fold import NumbaFolder
@@ -113,6 +114,15 @@ class _Kernels(Kernels):
 class _Flow(Flow):
     def possible(self, needed: Array) -> bool:
         return bool(needed.any() if needed.ndim else needed)
+
+    def apart(self, needed: Array, fn: Callable[[Any], State], given: Any, default: State) -> State:
+        if not needed.ndim:
+            return self.only(needed, fn, given, default)
+        result = tree_map(np.array, default)
+        for member in map(tuple, np.argwhere(needed)):
+            found = fn(tree_map(operator.itemgetter(member), given))
+            tree_map(lambda out, a, at=member: out.__setitem__(at, a), result, found)
+        return result
 
     def each(self, fn: Callable[[Any], Any], tasks: list[Any]) -> Iterator[Any]:
         def work(task: Any) -> Any:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..folds import Carried, Folder, Step, Totals
-from ..pieces import Array, leaves
+from ..pieces import Array, Window, leaves, tree_map
 from ..progress import progress
 from ..symbols import Program, program
 from . import compiler
@@ -18,6 +18,7 @@ from .source import ROWS_SOURCE, STRIP, fold_source
 _COMPILED_FROM = 2**23  # cells; a smaller job is done before Numba has been imported
 _TASK = 2**23  # cells, few enough that Ctrl-C is answered at once
 _TILE = 2**16  # cells that are copied into rows at a time, which stay in cache
+_BAND_BYTES, _THINNEST_BAND = 2**18, 8  # rows
 _LANES = 16  # columns that fill the widest vector
 
 
@@ -79,7 +80,7 @@ class NumbaFolder(Folder):
         self, step: Step, block: Array, row: Any, column: Any, carried: Carried, cells: int
     ) -> tuple[Totals, Carried]:
         if not self.fuses(block, cells):
-            return super().fold(step, block, row, column, carried, cells)
+            return self._in_bands(step, block, row, column, carried)
         code, real, (*batch, rows, columns) = program(step, row, column), self.b.dtype, block.shape
         x = np.asarray(block).reshape(-1, rows, columns).view(_stored(block.dtype))
         members, kernel = len(x), _kernel(code, block.dtype, real)
@@ -120,6 +121,20 @@ class NumbaFolder(Folder):
                 by_row[:, slice(*some), slice(*band)] += across[..., slice(*band)]
         shaped = lambda a: a.reshape(len(a), *batch, a.shape[-1])
         return code.results(shaped(out), shaped(by_row)), tuple(shaped(state))
+
+    def _in_bands(self, step: Step, block: Array, row: Any, column: Any, carried: Carried) -> tuple[Totals, Carried]:
+        """The reference driver on a few rows at a time. Large temporaries would each be fresh pages of memory."""
+        rows = block.shape[-2]
+        height = max(_BAND_BYTES * rows // (self.b.itemsize * block.size), _THINNEST_BAND)
+        found = []
+        for start, stop in _cuts(rows, rows if 2 * height > rows else height):
+            band = Window(start, stop - start, rows)
+            totals, carried = super().fold(step, band.of(block, -2), tree_map(band.of, row), column, carried, 0)
+            found.append(totals)
+        if len(found) == 1:
+            return found[0], carried
+        joins = (lambda *a: functools.reduce(np.add, a), lambda *a: functools.reduce(np.maximum, a), lambda *a: np.concatenate(a, -1))
+        return Totals(*(tree_map(join, *parts) for join, *parts in zip(joins, *found, strict=True))), carried
 
     def _plan(self, members: int, rows: int, columns: int) -> list[list[tuple[tuple[int, int], ...]]]:
         """Rounds of tasks that can run at once. A column's bands of rows must follow one another."""

@@ -1,9 +1,10 @@
 """Making a z-score mean what it would under Gaussian noise, and not counting the same noise twice."""
 
+import math
 from typing import NamedTuple
 
 from ..._backends import Array, Backend
-from ..vectors import beyond_chance, median_of, moving_average, ramp, ratio, total
+from ..vectors import average, beyond_chance, median_of, moving_average, ramp, ratio, total
 from .small import Small
 
 NEAR = 12  # rows on each side, over which a local variance is good to about a quarter
@@ -14,12 +15,16 @@ _ROW_CAP = 9.0  # on a squared error, so that one cell does not make its row lou
 _FEWEST_FOR_MEDIAN = 3
 
 
-def kurtosis(b: Backend, small: Small, errors: Array) -> Array:
+def kurtosis(b: Backend, small: Small, errors: Array, slow: Array) -> Array:
     """(..., W, 1): each column's excess kurtosis, and no less than is usual in the panel."""
     xp, squares = b.xp, errors * errors
     count = total(b, small.seen)
     own = ratio(b, xp.vecdot(squares, squares)[..., None] * count, total(b, squares) ** 2) - 3
     usual = median_of(b, own[..., 0], small.live) * b.cast(total(b, small.live) >= _FEWEST_FOR_MEDIAN)
+    # Under slow noise a column is kept for its largest move, which adds to its kurtosis.
+    cells = 2 * math.log(small.rows) + 2 * xp.log1p(small.dropped / small.live.shape[-1])
+    chosen = (cells**2 - (2 * math.log(small.rows)) ** 2) / small.rows * average(b, slow, small.live)
+    own, usual = own - chosen[..., None], usual - chosen
     return beyond_chance(b, own, xp.maximum(usual, _LEAST_KURTOSIS)[..., None], 24 / xp.maximum(count, 1.0))
 
 
@@ -63,7 +68,7 @@ def inflation(b: Backend, small: Small, errors: Array, reach: Reach, gain: Array
     by_row = (live @ capped)[..., 0, :]
     together = xp.mean((by_row - moving_average(b, by_row, NEAR)) ** 2, axis=-1)[..., None, None]
     apart = live @ xp.var(capped, axis=-1, keepdims=True)
-    shared = xp.maximum(together - apart, 0.0) / xp.maximum(count * (count - 1), 1.0)
+    shared = (beyond_chance(b, together, apart, 2 * apart**2 / rows) - apart) / xp.maximum(count * (count - 1), 1.0)
     most = xp.exp(3 * xp.sqrt(xp.log1p(shared * (live @ reach.narrowness) / count)))
     typical = median_of(b, (gain / sandwich).mT, live).mT / _CHI2_MEDIAN
     return sandwich * xp.minimum(xp.maximum(typical, 1.0), most)

@@ -42,7 +42,6 @@ class Fit(NamedTuple):
     errors: Array  # (..., W, T) the innovations, and zero in the gaps
     sd: Array  # (..., W, 1)
     slow: Array  # (..., W) one where that noise has more than a little memory
-    coloured: Array  # (..., W) one where it is not white
     kurtosis: Array  # (..., W, 1)
     inverse: Array  # (..., W, 2 + K, 2 + K) the covariance of the trend's and the changes' sizes
     size: Array  # (..., W, K)
@@ -133,7 +132,7 @@ def _fit(b: Backend, models: Models, small: Small, votes: Array, changes: Change
     bold = regression.under(b, short_memory(b, models, own.residual), given, found, small.y)
     errors = regression.innovations(b, models, own) * small.seen * live
 
-    count = given.inverse.shape[-1]
+    slow, count = b.cast(model >= MILD) * small.live, given.inverse.shape[-1]
     flat = xp.reshape(given.inverse, (*small.batch, -1, count * count))
     inverse = xp.reshape(own.chosen @ flat, (*own.chosen.shape[:-1], count, count))
     variances = xp.linalg.diagonal(given.inverse)[..., TRENDS:]
@@ -147,7 +146,7 @@ def _fit(b: Backend, models: Models, small: Small, votes: Array, changes: Change
     narrow = xp.maximum(xp.maximum(sudden, total(b, spread * spread).mT), 1 / rows)
     reach = Reach(spread, narrow, changes.tau(b))
     trusted = calibration.observed_share(b, small, reach) / (1 + small.doubt[..., None]) * live
-    gain, kurtosis = _gain(b, given, found, posterior) * trusted, calibration.kurtosis(b, small, errors)
+    gain, kurtosis = _gain(b, given, found, posterior) * trusted, calibration.kurtosis(b, small, errors, slow)
     inflated = calibration.inflation(b, small, errors, reach, gain)
     z2 = calibration.calibrated(b, size * size * information * trusted, gain, inflated, kurtosis, reach, rows)
     z2 = xp.minimum(z2 + _prominence(b, small, given, found), xp.maximum(gain, z2))
@@ -181,8 +180,7 @@ def _fit(b: Backend, models: Models, small: Small, votes: Array, changes: Change
         weight=weight,
         errors=errors,
         sd=own.sd,
-        slow=b.cast(model >= MILD) * small.live,
-        coloured=b.cast(model > 0) * small.live,
+        slow=slow,
         kurtosis=kurtosis,
         inverse=inverse,
         size=size,

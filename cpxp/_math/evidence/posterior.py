@@ -68,7 +68,7 @@ def _step_loss(b: Backend, small: Small, fit: Fit, slot: Array, scored: Array, e
     here = b.cast(place == tau)[..., None]
     information = scan.information(b, fit.own.information, scan.white_information(b, small.rows, others))
     relative = ratio(b, information, information @ here)
-    z2 = ratio(b, scan.scores(b, small._replace(loudness=xp.sqrt(small.loudness)), scored) ** 2, relative * exact)
+    z2 = ratio(b, scan.scores(b, xp.sqrt(small.loudness), scored) ** 2, relative * exact)
 
     def by_observed_cells() -> Array:
         """A stand-in for a missing cell says nothing about which side its row is on."""

@@ -2,9 +2,11 @@
 
 import math
 
+import numpy as np
+
 from ..._backends import Array, Backend
 from ..noise.spectra import knots
-from ..vectors import clip, median, ramp, ratio, shifted, tail_sums, total
+from ..vectors import clip, median, pick, ramp, ratio, shifted, tail_sums, total
 from .calibration import narrowness, normal_scale
 from .fit import View
 from .shapes import Changes, neighbours
@@ -12,6 +14,7 @@ from .small import Small
 from .sparsity import rough_evidence
 
 _SUDDEN_ROWS = 4  # on each side of a sudden step
+_SHORTEST_BUMP, _BUMPS, _BUMP_PLACES = 6, 6, 4  # rows; lengths that are tried; places tried within a length
 _CHI2_MEDIAN = 0.455
 _BUSIEST = 8.0  # the mean of the sudden contrasts counts as noise beyond this many times their median
 
@@ -23,16 +26,16 @@ def white_information(b: Backend, rows: int, changes: Changes) -> Array:
     return (place - low) * (high - place) / (high - low)
 
 
-def information(b: Backend, table: Array, white: Array) -> Array:
+def information(b: Backend, table: Array, white: Array, rows: int = 0) -> Array:
     """(..., W, T): each column's information for those steps, interpolated in its `table`."""
-    at = b.kernels.table(knots, white.shape[-1])[:, None]
+    at = b.kernels.table(knots, rows or white.shape[-1])[:, None]
     passed = clip(b, (white[..., None, :] - at[:-1, :]) / (at[1:, :] - at[:-1, :]), 0.0, 1.0)
     return table[..., :1] + (table[..., 1:] - table[..., :-1]) @ passed
 
 
-def scores(b: Backend, small: Small, scored: Array) -> Array:
+def scores(b: Backend, loudness: Array, scored: Array) -> Array:
     """(..., W, T): the score of a step at each row, with loud rows turned down."""
-    trust = 1 / small.loudness[..., None, :]
+    trust = 1 / loudness[..., None, :]
     by_row = b.kernels.from_cosines(scored) * trust
     return tail_sums(b, by_row - trust * (total(b, by_row) / total(b, trust)))
 
@@ -41,9 +44,28 @@ def scan(b: Backend, small: Small, under: View, kurtosis: Array, changes: Change
     """(..., T): about the log Bayes factor of a further step at each row, given that row."""
     white = white_information(b, small.rows, changes)
     known = information(b, under.information, white)
-    z2 = ratio(b, scores(b, small, under.scored) ** 2, known)
+    z2 = ratio(b, scores(b, small.loudness, under.scored) ** 2, known)
     narrow = narrowness(b, known, 1 / b.xp.maximum(2 * white[..., None, :] - 1, 1.0))
     return b.xp.where(white > 0, rough_evidence(b, small.census, normal_scale(b, z2, kurtosis * narrow)), -math.inf)
+
+
+def bump_scan(b: Backend, small: Small, under: View, kurtosis: Array) -> Array:
+    """As `scan`, at the two edges of the likeliest bump, of which neither need show alone."""
+    xp, rows = b.xp, small.rows
+    lengths = np.unique(np.rint(np.geomspace(min(_SHORTEST_BUMP, rows // 2), rows // 2, _BUMPS))).astype(int)
+    sums, place = scores(b, small.loudness, under.scored), np.arange(rows)
+    white = b.array(lengths * (rows - lengths) / rows)
+    known = information(b, under.information, white, rows) + under.information[..., :1]
+    # A bump's z changes slowly with its place, so long ones are tried at few places.
+    starts = [place[1 : rows - length : max(length // _BUMP_PLACES, 1)] for length in lengths]
+    kinds, first = np.repeat(np.arange(len(lengths)), list(map(len, starts))), np.concatenate(starts)
+    edges, at = (first, first + lengths[kinds]), lambda a, index: b.kernels.gather(a, b.indices(index), -1)
+    z2 = ratio(b, (at(sums, edges[0]) - at(sums, edges[1])) ** 2, at(known, kinds))
+    narrow = at(narrowness(b, known, 1 / white), kinds)
+    curve = rough_evidence(b, small.census, normal_scale(b, z2, kurtosis * narrow)) - math.log(len(lengths))
+    best = xp.argmax(curve, axis=-1)
+    start, end = (pick(b, b.indices(edge), best)[..., None] == b.arange(0, rows) for edge in edges)
+    return xp.where(start | end, xp.max(curve, axis=-1, keepdims=True), -math.inf)
 
 
 def sudden_scan(b: Backend, small: Small) -> Array:

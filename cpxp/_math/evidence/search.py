@@ -19,7 +19,8 @@ from .shapes import Changes, ordering, steps
 from .small import Small
 
 _LENIENCE = 1.5  # by so much a proposal, and then its hope, may fall short of paying for its place
-_MISFIT = 0.0  # the log Bayes factor of a second step at which one step no longer fits
+_SLOW_COLUMNS = 5  # slow noise in one column in so many, or in a few that did not move, may be chance
+_MISFIT = 0.5  # the log Bayes factor of a second step at which one step no longer fits
 _PATIENCE = 2  # rounds of growth in which no new step holds
 _HOPELESS = -4.0  # a round whose best step has less hope than this counts as two
 _FIRST_PROPOSALS = 2.0  # steps from each scan in a round, which grows with the number that hold
@@ -44,8 +45,11 @@ def _first_step(b: Backend, models: Models, small: Small) -> Changes:
 
 
 def _misfits(b: Backend, small: Small, fit: Fit) -> Array:
-    further = b.xp.max(scan.scan(b, small, fit.bold, fit.kurtosis, fit.changes), axis=-1)
-    return b.xp.any(fit.slow > 0, axis=-1) | (further - math.log(small.rows) > _MISFIT) | ((fit.bent > BENT) & (fit.hope > 0))[..., 0]
+    xp, under = b.xp, (small, fit.bold, fit.kurtosis)
+    further = xp.max(xp.maximum(scan.scan(b, *under, fit.changes), scan.bump_scan(b, *under)), axis=-1)
+    slow = xp.sum(fit.slow * (fit.moved[..., 0] + 1 / _SLOW_COLUMNS), axis=-1) > 1 / 2
+    slow = slow | (xp.sum(fit.slow, axis=-1) * _SLOW_COLUMNS > xp.sum(small.live, axis=-1))
+    return slow | (further - math.log(small.rows) > _MISFIT) | ((fit.bent > BENT) & (fit.hope > 0))[..., 0]
 
 
 class _State(NamedTuple):
@@ -89,6 +93,7 @@ def _grown(b: Backend, small: Small, state: _State, sudden: Array) -> _Edit:
     for under in (fit.own, fit.bold):
         curve = scan.segment_peaks(b, scan.scan(b, small, under, fit.kurtosis, fit.changes), fit.changes)
         edit = _with_steps(b, edit, curve, most)
+    edit = _with_steps(b, edit, scan.bump_scan(b, small, fit.bold, fit.kurtosis), 2 * (1 - state.grown))
     return edit._replace(shaped=edit.shaped * (1 - _beside(b, edit.fresh) * b.cast(edit.changes.length != 0)))
 
 
@@ -174,4 +179,4 @@ def search(b: Backend, options: Options, small: Small, most: int, needed: float)
     slots = b.flow.bound(2 * total(b, b.cast(sudden > 0)) + _SPARE_SLOTS, most)
     thorough = lambda given: _full_search(b, options, *given, needed)
     given = small, first.in_slots(b, slots), sudden
-    return b.flow.only(misfits, thorough, given, in_slots(b, quick, slots)), first.start[..., 0]
+    return b.flow.apart(misfits, thorough, given, in_slots(b, quick, slots)), first.start[..., 0]

@@ -110,9 +110,9 @@ def hinge(columns: int) -> float:
     return math.log(columns) + 2
 
 
-def hinged_by_chance(columns: int) -> float:
+def hinged_by_chance(hinge: float) -> float:
     """The mean of what a χ² has beyond the `hinge`."""
-    z = math.sqrt(hinge(columns))
+    z = math.sqrt(hinge)
     return 2 * (z * NormalDist().pdf(z) + (1 - z * z) * NormalDist().cdf(-z))
 
 

@@ -42,7 +42,7 @@ def may_share(b: Backend, columns: Columns, cosines: Array) -> Array:
     return ((roughness > _CLUMPED) | line)[..., 0]
 
 
-def _fitted(b: Backend, options: Options, columns: Columns, regressors: Array) -> tuple[spectra.Models, Noise]:
+def own_noise(b: Backend, options: Options, columns: Columns, regressors: Array) -> tuple[spectra.Models, Noise]:
     """Each column on the `regressors`, under its own noise. A change passes for slow noise, and so does no harm."""
     models = options.models(b, regressors.shape[-1], spectra.EVERYDAY)
     given, y = design(b, models, b.kernels.to_cosines(regressors)), b.kernels.to_cosines(columns.values)
@@ -56,7 +56,7 @@ def without(b: Backend, options: Options, columns: Columns, regressors: Array) -
     xp = b.xp
 
     def explained() -> tuple[Columns, Array]:
-        noise = _fitted(b, options, columns, regressors)[1]
+        noise = own_noise(b, options, columns, regressors)[1]
         loadings = noise.coefficients[..., TRENDS:] * noise.sd * columns.live[..., None]
         rest = columns._replace(values=columns.values - loadings @ regressors)
         left, whole = (xp.var(c.values, axis=-1) for c in (rest, columns))
@@ -70,7 +70,7 @@ def without(b: Backend, options: Options, columns: Columns, regressors: Array) -
 def _factor_scores(b: Backend, options: Options, columns: Columns) -> Array:
     """The loadings come from the innovations, since in levels independent walks look like factors."""
     xp, (*batch, count, rows) = b.xp, columns.values.shape
-    models, noise = _fitted(b, options, columns, b.full((*batch, 1, rows), 0.0))
+    models, noise = own_noise(b, options, columns, b.full((*batch, 1, rows), 0.0))
     errors = innovations(b, models, noise) * columns.live[..., None] * columns.seen
     errors = clip(b, errors, -_CLIP, _CLIP)
     errors = ratio(b, errors, xp.sqrt(xp.mean(errors * errors, axis=-1, keepdims=True)))

@@ -5,10 +5,12 @@ from typing import NamedTuple
 
 from ..._backends import Array, Backend, Window
 from ..._panel import Panel, Tally
-from ..evidence.sparsity import dense_evidence, hinged_by_chance
+from ..evidence.fit import view
+from ..evidence.scan import information, scores
+from ..evidence.sparsity import Census, dense_evidence, hinge, hinged_by_chance, rough_evidence
 from ..noise.cleaning import Columns, tidy
-from ..noise.shared import Options, Separated, Shared, find_shared
-from ..vectors import average, before, beyond_chance, finite, garrote, ramp, ratio, total
+from ..noise.shared import Options, Separated, Shared, find_shared, own_noise, separate
+from ..vectors import average, before, beyond_chance, finite, garrote, one_hot, ramp, ratio, total
 from . import passes
 from .passes import Curves, Reading, Tests, Typical
 from .steps import Rows
@@ -22,6 +24,7 @@ _TRENDING = 3.0  # the mean z² of the sample's slopes, beyond which a trend is 
 _UNEVEN = 1.5  # the loudness of a row, beyond which the rows are weighted
 _FAVOUR = 5.0  # added to a z² at the panel's best split, since it was not chosen among all the rows
 _SIDE_LISTS = 8  # each of the two lesser rankings gets one place in this many
+_SLOW, _SHORTLIST = 0.6, 256  # the usual lag-one correlation from which so many columns are ranked again
 _DENSE_ERRORS, _MISFIT_PER_PHI = 3.0, 0.125  # a mean z² must beat chance, and what AR(1) may miss of the memory
 _MOST_MISFIT, _MOST_PHI = 1.5, 0.7  # the mean z² with no change, and the memory, up to which that is looked for
 _CONTROL_ROWS = 8  # a shorter side says nothing about the slow noise
@@ -108,20 +111,46 @@ def _dense_evidence(b: Backend, dense: Array, live: Array, typical: Typical, nul
 
 
 def _best_split(b: Backend, curves: Curves, live: Array, typical: Typical, columns: int) -> Array:
-    sparse = (curves.sparse - hinged_by_chance(columns) * live) / 2
+    sparse = (curves.sparse - hinged_by_chance(hinge(columns)) * live) / 2
     return passes.place_of(b, b.xp.maximum(sparse, _dense_evidence(b, curves.dense, live, typical)))
 
 
-def _keep(panel: Panel, reading: Reading, curves: Curves, tests: Tests, width: int) -> Array:
-    """(..., W): the columns that lead any of the rankings."""
+def _leading(panel: Panel, reading: Reading, curves: Curves, tests: Tests, width: int, count: int) -> Array:
+    """(..., count): the columns that lead any of the rankings, with the lesser rankings' share of `width` first."""
     b, xp = panel.b, panel.b.xp
     column = reading.moments, reading.typical, curves.peak, tests.z * tests.z + _FAVOUR
     main, *others = panel.per_column(passes.rankings, column)
     lists = [b.kernels.largest(finite(b, a), width // _SIDE_LISTS) for a in others]
-    listed = xp.concat([*lists, b.kernels.largest(finite(b, main), width)], axis=-1)
+    listed = xp.concat([*lists, b.kernels.largest(finite(b, main), count)], axis=-1)
     place = ramp(b, listed.shape[-1])
     repeated = xp.any((listed[..., :, None] == listed[..., None, :]) & (place[:, None] > place), axis=-1)
-    return xp.sort(b.kernels.take(listed, b.kernels.largest(-place - b.cast(repeated) * listed.shape[-1], width)), axis=-1)
+    return b.kernels.take(listed, b.kernels.largest(-place - b.cast(repeated) * listed.shape[-1], count))
+
+
+def _under_own_noise(panel: Panel, options: Options, shared: Shared, listed: Array, width: int) -> Array:
+    """The best `width` of the `listed` columns when each has the noise that suits it. The first half stay."""
+    b, xp, rows = panel.b, panel.b.xp, panel.rows
+    own = separate(b, options, tidy(b, panel.gather(listed), panel.omit, options.outliers), shared).own
+    models, noise = own_noise(b, options, own, b.full((*panel.batch, 1, rows), 0.0))
+    under, place = view(b, models, noise), ramp(b, rows)
+    known = information(b, under.information, place * (rows - place) / rows)
+    z2 = ratio(b, scores(b, shared.loudness, under.scored) ** 2, known) * b.cast(place > 0)
+    census = Census(own.live, 0 * own.live, b.full((*panel.batch, 1), panel.columns - listed.shape[-1]))
+    here = one_hot(b, xp.argmax(rough_evidence(b, census, z2), axis=-1), rows)[..., None]
+    promise = finite(b, xp.maximum(xp.max(z2, axis=-1), (z2 @ here)[..., 0] + _FAVOUR) * own.live)
+    promise = xp.where(ramp(b, listed.shape[-1]) < width // 2, math.inf, promise)
+    return b.kernels.take(listed, b.kernels.largest(promise, width))
+
+
+def _keep(panel: Panel, options: Options, shared: Shared | None, read: tuple[Reading, Curves, Tests], width: int) -> Array:
+    """(..., W). AR(1) ranks slow noise by its wandering, so there a longer list is ranked again."""
+    b, slow = panel.b, read[0].typical.phi[..., 0] > _SLOW
+    again = shared is not None and b.flow.possible(slow)
+    listed = _leading(panel, *read, width, min(panel.columns, _SHORTLIST) if again else width)
+    kept = listed[..., :width]
+    if again and shared is not None:
+        kept = b.flow.when(slow, lambda: _under_own_noise(panel, options, shared, listed, width), kept)
+    return b.xp.sort(kept, axis=-1)
 
 
 def _projections(panel: Panel, first: Reading, curves: Curves, live: Array, most: int) -> tuple[Array, Array]:
@@ -194,7 +223,7 @@ def choose(panel: Panel, options: Options, effort: Effort) -> Chosen:
     if not wide:
         return _all_columns(panel)._replace(valid=valid, reading=reading, tested=tested)
 
-    kept = _keep(panel, reading, curves, tested.tests, effort.width)
+    kept = _keep(panel, options, shared, (reading, curves, tested.tests), effort.width)
     projections, doubt = _projections(panel, reading, curves, live, effort.projections)
     series = panel.gather(kept)
     if projections.shape[-2]:

@@ -131,9 +131,12 @@ def forgetful(b: Backend, found: Survey, fitted: AtStep, rows: int) -> Array:
     xp, columns, live = b.xp, fitted.memory.shape[-1], b.xp.maximum(found.live, 1.0)
     phi, chance = total(b, fitted.memory) / (live * math.sqrt(rows)), _ERRORS / xp.sqrt(live * rows)
     usual = (xp.abs(phi) < xp.maximum(chance, _HARMLESS_PHI)) & (phi < _HARMFUL_PHI)
-    strays = total(b, xp.maximum(xp.maximum(fitted.memory, 0.0) ** 2 - hinge(columns), 0.0))
-    expected = columns * hinged_by_chance(columns) / 2
-    return (usual & (strays < expected + _ERRORS * math.sqrt(4 * expected) + _ONE_STRAY))[..., 0]
+    squares = xp.maximum(fitted.memory, 0.0) ** 2
+    for height in (hinge(columns), hinge(columns) / 2):  # for a very few columns, and for some more
+        expected = columns * hinged_by_chance(height) / 2
+        strays = total(b, xp.maximum(squares - height, 0.0))
+        usual = usual & (strays < expected + _ERRORS * math.sqrt(4 * expected) + _ONE_STRAY)
+    return usual[..., 0]
 
 
 def nothing_further(b: Backend, found: Survey, sums: Array, fitted: AtStep, tau: Array, rows: int) -> Array:
