@@ -6,14 +6,15 @@ from typing import Any, TypeVar
 
 from .._backends import Array, Backend
 from .._panel import Panel, Tally
-from .estimate import STEP, Estimate, status_of
+from .estimate import NONE, STEP, Estimate, status_of
+from .evidence.chance import LEVEL, needed_evidence, normal_score, p_value
 from .evidence.posterior import Placed
 from .laws.intervals import posterior_quantile
 from .noise.shared import Options
 from .reading.screen import Effort, choose
 from .support import Kept, all_columns, discoveries
 from .vectors import before, fit_step, ratio, shifted, total
-from .verdict import LEVEL, ODDS_TO_CHANCE, Verdict, main_change, needed_evidence
+from .verdict import Verdict, main_change
 from .white import path as white
 from .white.survey import worth_a_survey
 
@@ -69,7 +70,7 @@ def _in_full(panel: Panel, options: Options) -> Estimate:
     b, xp, fixed = panel.b, panel.b.xp, panel.constant()
     chosen = choose(fixed, options, _LOCATING)
     verdict = main_change(b, options, chosen, panel.omit)
-    tau = best_row(b, verdict.placed)
+    tau = xp.where(verdict.pattern == NONE, verdict.first, best_row(b, verdict.placed))
     z2, early = all_columns(fixed, chosen, verdict.kept, verdict.low, tau, verdict.high)
     support = discoveries(b, z2) & verdict.signal[..., None]
     if chosen.reading is None or early is None or fixed is not panel or b.flow.known(verdict.low > 0):
@@ -127,11 +128,6 @@ def test(panel: Panel, options: Options, least: float) -> tuple[Array, Array, Ar
 
     quick = lambda found: (found.fitted.evidence, found.stands)
     evidence, valid = _white_first(panel.constant(), _TESTING.narrow, quick, in_full)
-    pvalue = xp.maximum(xp.exp(xp.minimum(math.log(ODDS_TO_CHANCE) - evidence, 0.0)), least)
+    pvalue = xp.maximum(p_value(b, evidence), least)
     valid = valid & ~xp.isnan(evidence)
     return xp.where(valid, normal_score(b, evidence), math.nan), xp.where(valid, pvalue, math.nan), valid
-
-
-def normal_score(b: Backend, evidence: Array) -> Array:
-    """The z whose likelihood ratio is this log Bayes factor, or zero if that favours no change."""
-    return b.xp.sqrt(2 * b.xp.maximum(evidence, 0.0))

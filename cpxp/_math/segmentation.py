@@ -14,6 +14,7 @@ from .._backends import Array, Backend, tree_map
 from .._panel import Panel
 from .adaptive import best_row, summary
 from .estimate import NONE, Estimate
+from .evidence.chance import needed_evidence
 from .evidence.events import Events, events
 from .evidence.fit import Fit
 from .evidence.posterior import FAR, Placed
@@ -24,7 +25,7 @@ from .reading.reduce import Reduced, pooled, reduce
 from .reading.screen import LONGEST, VIEW, Chosen, Effort, choose
 from .support import Kept, all_columns, discoveries
 from .vectors import before, finite, one_hot, ratio, tail_sums, total
-from .verdict import Verdict, describe, needed_evidence
+from .verdict import Verdict, describe
 
 _EFFORT = Effort(width=96, narrow=128, projections=4)
 _MOST_CHANGES = 96  # in one view

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._backends import Array, Backend
 from .estimate import GRADUAL, NONE, SEVERAL, STEP
+from .evidence.chance import LEVEL, needed_evidence
 from .evidence.events import Events, events, main_event
 from .evidence.fit import Fit
 from .evidence.posterior import FAR, Placed, place
@@ -19,17 +20,9 @@ from .reading.screen import LONGEST, VIEW, Chosen
 from .support import Kept, kept_columns
 from .vectors import average, before, finite, fit_step, pick, ratio, shifted, total
 
-# With no change, a log Bayes factor of e or more has a chance below this times exp(-e). Markov's inequality would
-# give one; the value is measured, on the noises of the benchmarks.
-ODDS_TO_CHANCE = 0.3
-LEVEL = 0.05  # at which `locate` says that there is evidence
 _MOST_CHANGES = 24
 _WHITE_ENOUGH = 2.0  # the long-run variance of pooled rows, up to which their levels can place a step
 _AGREES = 12.0  # the loss of the pooled view at which the close one has found another change
-
-
-def needed_evidence(level: float) -> float:
-    return math.log(ODDS_TO_CHANCE / level)
 
 
 class Verdict(NamedTuple):

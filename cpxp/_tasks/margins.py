@@ -80,6 +80,7 @@ def _both(b: Backend, request: Request, fit: Evidence, key: Any) -> tuple[Array,
     xp, usable = b.xp, fit.status == OK
     if request.law == "posterior":
         low, high = equal_tailed(b, fit.loss, request.level)
+        low, high = xp.minimum(low, fit.tau), xp.maximum(high, fit.tau)  # a mere guess may lie in a tail
         margin, reach = xp.where(usable, b.cast(high - low) / 2, math.inf), xp.zeros_like(fit.jump_size)
     else:
         low = high = fit.tau

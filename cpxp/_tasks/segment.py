@@ -4,7 +4,7 @@ from typing import Any
 
 from .._backends import is_traced
 from .._math import segmentation
-from .._math.adaptive import normal_score
+from .._math.evidence.chance import normal_score
 from .change_point import ChangePoint
 from .inputs import accept, compute, require_valid
 from .locate import footprint

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from ..._backends import Array, Backend
 from ..estimate import GRADUAL, NONE, SEVERAL, STEP, TRANSIENT
 from ..vectors import one_hot, pick, ramp, ratio, tail_sums, total
+from .chance import FURTHER
 from .fit import Fit
 from .small import Small
 from .sparsity import rough_evidence
@@ -96,6 +97,8 @@ def events(b: Backend, small: Small, fit: Fit, needed: float) -> Events:
     lone_row = (end <= 1) | (start >= rows - 1)
     top = xp.max(xp.where(leads & ~blip & ~lone_row, best, -math.inf), axis=-1, keepdims=True)
     real = leads & ~blip & (best > needed) & (best >= xp.minimum(_MINOR * top, _CLEAR)) & ~(lone_row & (top > needed))
+
+    real = real & ((best > needed + FURTHER) | (best >= top))
 
     def by_the_levels() -> Array:
         place = ramp(b, rows)

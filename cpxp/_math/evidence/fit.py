@@ -113,7 +113,7 @@ def _prominence(b: Backend, small: Small, given: Design, found: Regression) -> A
     return xp.maximum(standing * lasting - _WANDER * xp.log(width(b, small.census))[..., None], 0.0)
 
 
-def price_of_place(b: Backend, rows: Array, rests_on: Array, strength: Array) -> Array:
+def _price_of_place(b: Backend, rows: Array, rests_on: Array, strength: Array) -> Array:
     """The log of the number of distinct places among so many rows. A blunt contrast has fewer."""
     return b.xp.log(b.xp.maximum(rows / (1 + rests_on / 2 / b.xp.maximum(strength, _FAINT)), 1.0))
 
@@ -165,7 +165,7 @@ def _fit(b: Backend, models: Models, small: Small, votes: Array, changes: Change
     strength, hope = (xp.where(a > 0, a / overlap, a) for a in (strength, hope))
     rests_on = ratio(b, xp.sum(pull**2 / narrow, axis=-2), xp.sum(pull**2, axis=-2))
     # Each change makes another likelier.
-    cost = price_of_place(b, rows / xp.maximum(total(b, changes.used), 1.0), rests_on, strength)
+    cost = _price_of_place(b, rows / xp.maximum(total(b, changes.used), 1.0), rests_on, strength)
     cost = cost + SHAPE_COST * xp.minimum(xp.abs(changes.length) / _FULL_COST_FROM, 1.0)
     evidence, hope, boldly = (xp.where(changes.used > 0, a - cost, -math.inf) for a in (strength, hope, boldly))
 

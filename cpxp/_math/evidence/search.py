@@ -13,6 +13,7 @@ from ..noise.shared import Options
 from ..noise.spectra import Models
 from ..vectors import one_hot, ramp, shifted, total
 from . import scan
+from .chance import FURTHER
 from .fit import BENT, Fit, fit_changes, in_slots, short_memory, view, votes_of_sample
 from .reshape import reshaped
 from .shapes import Changes, ordering, steps
@@ -177,6 +178,6 @@ def search(b: Backend, options: Options, small: Small, most: int, needed: float)
     sudden = scan.local_peaks(b, scan.sudden_scan(b, small)) - _LENIENCE
     most = max(2, min(most, small.rows // _ROWS_PER_SLOT))
     slots = b.flow.bound(2 * total(b, b.cast(sudden > 0)) + _SPARE_SLOTS, most)
-    thorough = lambda given: _full_search(b, options, *given, needed)
+    thorough = lambda given: _full_search(b, options, *given, needed + FURTHER)
     given = small, first.in_slots(b, slots), sudden
     return b.flow.apart(misfits, thorough, given, in_slots(b, quick, slots)), first.start[..., 0]

@@ -1,5 +1,6 @@
 """From a few raw columns to comparable ones: units, gaps, wild cells, wild rows and loud stretches."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -55,13 +56,18 @@ def _moves(b: Backend, values: Array, counted: Array | None) -> tuple[Array, Arr
 
 
 def _despiked(b: Backend, values: Array, reach: Array | float) -> Array:
-    """Cells are pulled to within `reach` of the middle two of their four neighbours. Steps and ramps pass."""
+    """Cells are pulled to within `reach` of the middle two of their six neighbours. Steps and ramps pass."""
     xp, rows = b.xp, values.shape[-1]
-    ends = [values[..., i : i + 1] for i in (2, 1, rows - 2, rows - 3)]
-    wide = xp.concat([*ends[:2], values, *ends[2:]], axis=-1)
-    lower, upper = xp.minimum(wide[..., :-1], wide[..., 1:]), xp.maximum(wide[..., :-1], wide[..., 1:])
-    one, other = xp.maximum(lower[..., :-3], lower[..., 3:]), xp.minimum(upper[..., :-3], upper[..., 3:])
-    return xp.minimum(xp.maximum(values, xp.minimum(one, other) - reach), xp.maximum(one, other) + reach)
+    # The second row counts twice beyond each end, so that a change two rows from it passes too.
+    ends = [values[..., i : i + 1] for i in (2, 1, 1, rows - 2, rows - 2, rows - 3)]
+    wide = xp.concat([*ends[:3], values, *ends[3:]], axis=-1)
+    lower, upper, third = xp.minimum(wide[..., :-2], wide[..., 1:-1]), xp.maximum(wide[..., :-2], wide[..., 1:-1]), wide[..., 2:]
+    ordered = xp.minimum(lower, third), xp.maximum(lower, xp.minimum(upper, third)), xp.maximum(upper, third)
+    # The least of one triple against the greatest of the other, and so on, sorts the six into halves.
+    pairs = [(early[..., :-4], late[..., 4:]) for early, late in zip(ordered, ordered[::-1], strict=True)]
+    low = functools.reduce(xp.maximum, (xp.minimum(*pair) for pair in pairs))
+    high = functools.reduce(xp.minimum, (xp.maximum(*pair) for pair in pairs))
+    return xp.minimum(xp.maximum(values, low - reach), high + reach)
 
 
 def without_spikes(b: Backend, columns: Columns, reach: Array | float | None = None) -> Columns:

@@ -4,10 +4,10 @@ import math
 from typing import NamedTuple
 
 from ..._backends import Array, Backend
-from ..evidence.fit import BENT, bent, price_of_place
+from ..evidence.fit import BENT, bent
 from ..evidence.posterior import Placed, loss_of_rows, unless_unproven
-from ..evidence.sparsity import Census, Prior, chance_moved, combine, for_columns, rough_evidence
-from ..vectors import inner, ramp, ratio, total
+from ..evidence.sparsity import Census, Prior, chance_moved, combine, for_columns, rough_evidence, width
+from ..vectors import inner, log_sum_exp, ramp, ratio, total
 from .survey import independent, unit_step
 
 _UNEXPLAINED = 1e-5  # the share of a column's variance that even a noiseless step leaves
@@ -16,6 +16,8 @@ _BEATS_LINE = 2.0  # in z², by which a step must fit better than a straight tre
 _SPANS = (2, 8)  # rows, over which sums of the noise must have the variance that white noise gives them
 _ERRORS = 3.5  # standard errors that chance hardly reaches
 _HARMLESS = 0.05  # a relative error in a variance that does no harm
+# With no change, a given Bayes factor gets rarer as the fourth root of the columns, which spread the prior more thinly.
+_PAR_WIDTH, _WIDEST = 7.0, 128.0
 _UNEVEN = 24.0  # the z² for a step in the rows' loudness
 
 
@@ -72,12 +74,14 @@ def fit_step(b: Backend, series: Array, census: Census, needed: float) -> Fitted
     along = (pull.mT @ residual)[..., 0, :]
     variance = xp.maximum(inner(b, along, along) / (rows - 2), 1.0)  # correlated columns count the same noise twice
     odds = xp.where(odds > 0, odds / variance, odds)
-    evidence = odds - price_of_place(b, rows + 0 * tau, 1 / inner(b, step * step, step * step)[..., 0], odds)
 
     here = b.cast(split == tau)[..., None]
     relative = (information / (tau * (rows - tau) / rows))[..., None, :]
     loss = loss_of_rows(b, census, z2 * precision, relative, here)
     loss = (loss - xp.min(loss, axis=-1, keepdims=True)) / variance
+    # The mean of the Bayes factors over the rows, on the scale of `chance`.
+    evidence = odds + inner(b, loss, here[..., 0]) / 2 + log_sum_exp(b, -loss / 2)[..., None] - math.log(rows - 1)
+    evidence = evidence - xp.log(variance) + xp.log(xp.minimum(width(b, census), _WIDEST) / _PAR_WIDTH) / 4
     loss = unless_unproven(b, xp.concat([loss[..., :1] + math.inf, loss], axis=-1), evidence, evidence > needed)
     projection = ((pull * xp.sqrt(precision)).mT @ values)[..., 0, :]
 
