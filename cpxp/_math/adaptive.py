@@ -22,6 +22,7 @@ Result = TypeVar("Result")
 
 # Placing a change needs only the columns that show it best. Judging a faint one needs more of them.
 _LOCATING, _TESTING = Effort(width=32, narrow=64, projections=1), Effort(width=96, narrow=128, projections=1)
+_NEAR_EVIDENCE = -2.5
 _WHITE_SHARE = 8  # the short path keeps one column in so many, which is what makes a large batch quick
 
 
@@ -66,11 +67,16 @@ def best_row(b: Backend, placed: Placed) -> Array:
     return posterior_quantile(b, placed.loss[..., 1:], 0.5)
 
 
+def _guess(b: Backend, verdict: Verdict) -> Array:
+    """With no evidence the posterior is wide, and its median says little. Far from any, the plainest step is taken."""
+    return b.xp.where(verdict.evidence > _NEAR_EVIDENCE, b.as_index(b.xp.argmin(verdict.placed.loss, axis=-1)), verdict.first)
+
+
 def _in_full(panel: Panel, options: Options) -> Estimate:
     b, xp, fixed = panel.b, panel.b.xp, panel.constant()
     chosen = choose(fixed, options, _LOCATING)
     verdict = main_change(b, options, chosen, panel.omit)
-    tau = xp.where(verdict.pattern == NONE, verdict.first, best_row(b, verdict.placed))
+    tau = xp.where(verdict.pattern == NONE, _guess(b, verdict), best_row(b, verdict.placed))
     z2, early = all_columns(fixed, chosen, verdict.kept, verdict.low, tau, verdict.high)
     support = discoveries(b, z2) & verdict.signal[..., None]
     if chosen.reading is None or early is None or fixed is not panel or b.flow.known(verdict.low > 0):

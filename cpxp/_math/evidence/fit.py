@@ -126,11 +126,12 @@ def _fit(b: Backend, models: Models, small: Small, votes: Array, changes: Change
     evenness = xp.mean(small.loudness, axis=-1) ** 2 / xp.mean(small.loudness**2, axis=-1)
     likelihood = found.log_likelihood - xp.max(found.log_likelihood, axis=-2, keepdims=True)
     teaching = small.live * (1 - small.summary)
-    posterior = regression.log_posterior(b, models, likelihood * evenness[..., None, None], teaching, votes)
+    posterior = regression.log_posterior(b, models, likelihood * evenness[..., None, None], teaching, votes, _CHANCE_VOTES * b.cast(small.dropped > 0)[..., None])
     model = xp.argmax(posterior, axis=-2)
     own = regression.under(b, model, given, found, small.y)
     bold = regression.under(b, short_memory(b, models, own.residual), given, found, small.y)
-    errors = regression.innovations(b, models, own) * small.seen * live
+    # The stand-ins for gaps have no noise, and make the rest look louder.
+    errors = regression.innovations(b, models, own) * small.seen * (live * xp.sqrt(xp.mean(small.seen, axis=-1, keepdims=True)))
 
     slow, count = b.cast(model >= MILD) * small.live, given.inverse.shape[-1]
     flat = xp.reshape(given.inverse, (*small.batch, -1, count * count))
@@ -146,9 +147,10 @@ def _fit(b: Backend, models: Models, small: Small, votes: Array, changes: Change
     narrow = xp.maximum(xp.maximum(sudden, total(b, spread * spread).mT), 1 / rows)
     reach = Reach(spread, narrow, changes.tau(b))
     trusted = calibration.observed_share(b, small, reach) / (1 + small.doubt[..., None]) * live
-    gain, kurtosis = _gain(b, given, found, posterior) * trusted, calibration.kurtosis(b, small, errors, slow)
+    plain = size * size * information * trusted
+    gain, kurtosis = xp.minimum(_gain(b, given, found, posterior), plain), calibration.kurtosis(b, small, errors, slow)
     inflated = calibration.inflation(b, small, errors, reach, gain)
-    z2 = calibration.calibrated(b, size * size * information * trusted, gain, inflated, kurtosis, reach, rows)
+    z2 = calibration.calibrated(b, plain, gain, inflated, kurtosis, reach, rows)
     z2 = xp.minimum(z2 + _prominence(b, small, given, found), xp.maximum(gain, z2))
 
     kinds = xp.concat([z2, gain / inflated, bold_size**2 * bold_information * trusted], axis=-1)

@@ -4,17 +4,15 @@ import functools
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from ..._backends import Array, Backend
 from ..vectors import beyond_chance, clip, median, median_of, moving_average, ratio, shifted, total
+from .gaps import filled
 
 _UNIT_CENTILE = 0.85  # of a column's moves: two standard deviations of Gaussian noise, and robust to 15% of spikes
 _SPIKE = 2.0  # units beyond its neighbours at which a cell is clipped: four standard deviations
 _HELD = 0.03  # a column that often stands still moves in lumps: this share of a squared lump counts as noise
 _LEAST_FLOOR = 1e-8  # keeps a noiseless column's likelihood finite
 _LARGEST = 1e6  # units; no change needs more to be seen, and its square stays in range
-_SHARPNESS = (4.0, 1.5, 0.0)  # powers of the distance by which neighbours are weighed when a gap is filled
 _WILD_SHARE = 0.6  # of the columns, that must be clipped in a row for the whole row to be left out
 _WILD_COLUMNS = 3  # fewer say nothing about a row
 _LOUD_REACH = 4  # rows on each side, over which the shared loudness is averaged
@@ -28,21 +26,6 @@ class Columns(NamedTuple):
     floor: Array  # (..., n) a least variance, for rounded and held values
     live: Array  # (..., n) one where the column varies
     unit: Array  # (..., n) in the data's units
-
-
-def _nearness(rows: int) -> np.ndarray:
-    distance = np.abs(np.arange(rows)[:, None] - np.arange(rows))
-    return np.concatenate([np.maximum(distance, 1) ** -power * (distance > 0) for power in _SHARPNESS], axis=1)
-
-
-def _filled(b: Backend, values: Array, seen: Array) -> Array:
-    """Each gap takes an average of the column, as local as best predicts the observed cells."""
-    xp, rows = b.xp, values.shape[-1]
-    sums, weights = (b.kernels.product(a, b.kernels.table(_nearness, rows)) for a in (values * seen, seen))
-    guesses = xp.reshape(ratio(b, sums, weights), (*values.shape[:-1], len(_SHARPNESS), rows))
-    misses = xp.sum(xp.abs(guesses - values[..., None, :]) * seen[..., None, :], axis=-1)
-    best = b.cast(xp.argmin(misses, axis=-1)[..., None] == b.arange(0, len(_SHARPNESS)))
-    return xp.where(seen > 0, values, (best[..., None, :] @ guesses)[..., 0, :])
 
 
 def _moves(b: Backend, values: Array, counted: Array | None) -> tuple[Array, Array, Array]:
@@ -84,7 +67,7 @@ def without_spikes(b: Backend, columns: Columns, reach: Array | float | None = N
 
     def left_out() -> tuple[Array, Array]:
         seen = columns.seen * b.cast(~wild)[..., None, :]
-        return _filled(b, values, seen), seen
+        return filled(b, values, seen), seen
 
     values, seen = b.flow.when(xp.any(wild, axis=-1), left_out, (values, columns.seen))
     return columns._replace(values=values, seen=seen)
@@ -110,7 +93,7 @@ def tidy(b: Backend, raw: Array, gaps: bool, outliers: bool) -> Columns:
     unit = xp.where(live, unit, math.inf)
     values, grain = clip(b, values / unit, -_LARGEST, _LARGEST), grain / unit
     if gappy:
-        values = b.flow.when(xp.any(~present, axis=(-2, -1)), lambda: _filled(b, values, seen), values)
+        values = b.flow.when(xp.any(~present, axis=(-2, -1)), lambda: filled(b, values, seen), values)
     columns = Columns(values, seen, grain[..., 0], b.cast(live[..., 0]), unit[..., 0])
     if outliers:
         columns = without_spikes(b, columns, _SPIKE)

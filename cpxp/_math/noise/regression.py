@@ -92,11 +92,14 @@ def headcount(b: Backend, models: Models, log_likelihood: Array, teaching: Array
     return b.xp.sum(_memberships(b, log_likelihood, _PRIOR_COLUMNS * models.prior[None, :], teaching), axis=-1)
 
 
-def log_posterior(b: Backend, models: Models, log_likelihood: Array, teaching: Array, votes: Array | float) -> Array:
-    """Over the models, up to a constant. A column's prior is what the other columns and the `votes` say."""
+def log_posterior(b: Backend, models: Models, log_likelihood: Array, teaching: Array, votes: Array | float, chosen: Array | float = 0.0) -> Array:
+    """Over the models, up to a constant. A column's prior is what the other columns and the `votes` say.
+
+    Where the columns were `chosen` for their looks, so many of each model's followers are put down to that.
+    """
     base = (_PRIOR_COLUMNS * models.prior + votes)[..., None, :]
     own = _memberships(b, log_likelihood, base, teaching)
-    return log_likelihood + b.xp.log(base.mT + b.xp.maximum(total(b, own) - own, 0.0))
+    return log_likelihood + b.xp.log(base.mT + b.xp.maximum(total(b, own) - own - chosen, 0.0))
 
 
 class Noise(NamedTuple):

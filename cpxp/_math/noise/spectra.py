@@ -78,6 +78,7 @@ def _spectra(omega: np.ndarray) -> list[tuple[np.ndarray, tuple[float, float]]]:
     slow = [ar(0.75), ar(0.9), walk, blurred(1, 0.25), blurred(1, 0.03), blurred(0.9, 1)]
     rest = level(*(a * c for a in (ar(0.3), ar(0.8), held(2), held(5)) for c in slow))
     rest += level(held(4), held(12), ar(0.4), 1 / ar(0.5), 1 / ar(0.8), ar(0.9) * ar(-0.6), ar(0.5) * blurred(1, 0.25))
+    rest += level(ar(0.7) * ar(-0.6), ar(0.8) * ar(-0.35), ar(0.5) * ar(-0.5), ar(0.5) * held(2))
     rest += level(blurred(1, 2), blurred(1, 0.03), blurred(1, 0.015), blurred(0.9, 1), blurred(0.6, 1))
     rest += level(*(blurred(0.97, cut) for cut in (1, 0.5, 0.25, 0.12)))
     rest += level(*(1 + (cut / omega) ** 4 for cut in (0.5, 0.25, 0.12, 0.06)))

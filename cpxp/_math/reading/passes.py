@@ -77,11 +77,20 @@ def bounds(panel: Panel, outliers: bool) -> Cleaning:
     return Cleaning(centre, *panel.per_column(_bound, tuple(map(squares, starts))))
 
 
+def _net_of_gaps(xp: Any, column: tuple[Any, Any, Tally, Array]) -> tuple[Array, ...]:
+    products, overlaps, level, whole = column
+    mean, scale = level.mean(xp), whole / xp.maximum(level.counts, whole / 2)
+    return tuple((product - mean * overlap) * scale for product, overlap in zip(products, overlaps, strict=True))
+
+
 def measure(panel: Panel, rows: Rows, cleaning: Cleaning, typical: Typical) -> Reading:
     b, weights = panel.b, _weights(panel.b, rows)
     cleaning = cleaning._replace(loadings=())
     if rows.basis:
-        cleaning = cleaning._replace(loadings=panel.fold(steps.Loadings(panel.omit), rows, cleaning).sums)
+        loadings, uneven = panel.fold(steps.Loadings(panel.omit), rows, cleaning).sums
+        if uneven is not None:
+            loadings = panel.per_column(_net_of_gaps, (loadings, *uneven, total(b, weights)))
+        cleaning = cleaning._replace(loadings=loadings)
     found = panel.fold(steps.Measure(panel.omit), rows, cleaning).sums
     raw, level = _counted(b, found.raw, b.xp.ones_like(weights)), _counted(b, found.level, weights)
     return Reading(rows, cleaning, Moments(raw, level, found.squares, _counted(b, found.moves, rows.paired)), typical)

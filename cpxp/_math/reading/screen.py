@@ -10,7 +10,7 @@ from ..evidence.scan import information, scores
 from ..evidence.sparsity import Census, dense_evidence, hinge, hinged_by_chance, rough_evidence
 from ..noise.cleaning import Columns, tidy
 from ..noise.shared import Options, Separated, Shared, find_shared, own_noise, separate
-from ..vectors import average, before, beyond_chance, finite, garrote, one_hot, ramp, ratio, total
+from ..vectors import average, before, beyond_chance, clip, finite, garrote, one_hot, ramp, ratio, total
 from . import passes
 from .passes import Curves, Reading, Tests, Typical
 from .steps import Rows
@@ -20,7 +20,7 @@ VIEW = 512  # rows in such a view
 _SAMPLE = 128  # columns, enough to find a season, a factor or the usual kind of noise
 _BASIS = 8  # series that stand for all that the columns share
 _SHARED_SHARE = 0.01  # of the sample's variance, that such a series must explain
-_TRENDING = 3.0  # the mean z² of the sample's slopes, beyond which a trend is among them
+_TRENDING = 3.0  # the mean z² of the sample's slopes, each capped at its square, that shows a trend
 _UNEVEN = 1.5  # the loudness of a row, beyond which the rows are weighted
 _FAVOUR = 5.0  # added to a z² at the panel's best split, since it was not chosen among all the rows
 _SIDE_LISTS = 8  # each of the two lesser rankings gets one place in this many
@@ -81,14 +81,15 @@ def _orthonormal(b: Backend, series: Array, trust: Array, least: Array | float) 
     return xp.flip(vectors * scale[..., None, :], axis=-1).mT @ series
 
 
-def _row_constants(b: Backend, options: Options, sample: Columns, shared: Shared, apart: Separated) -> Rows:
+def _row_constants(b: Backend, options: Options, sample: Columns, shared: Shared, apart: Separated, typical: Typical) -> Rows:
     """What the columns share, as weights on the rows and as a few series to take out."""
     xp, rows = b.xp, sample.values.shape[-1]
     own = apart.own.values - xp.mean(apart.own.values, axis=-1, keepdims=True)
     scale = ratio(b, apart.own.live, xp.sqrt(xp.vecdot(own, own)))[..., None]
     line = (ramp(b, rows) - (rows - 1) / 2) * math.sqrt(12 / rows**3)
-    slopes = own @ line[:, None] * scale
-    trending = (xp.sum(slopes**2, axis=(-2, -1)) * rows > _TRENDING * xp.sum(sample.live, axis=-1)) & options.serial
+    phi = clip(b, typical.phi, 0.0, _SLOW)
+    slopes = xp.minimum((own @ line[:, None] * scale)[..., 0] ** 2 * (rows * (1 - phi) / (1 + phi)), _TRENDING**2)
+    trending = (average(b, slopes, sample.live)[..., 0] > _TRENDING) & options.serial
     sharing = trending | xp.any(shared.scores != 0, axis=(-2, -1)) | xp.any(shared.seasons != 0, axis=(-2, -1))
     wild = xp.all(apart.own.seen == 0, axis=-2) & xp.any(sample.seen > 0, axis=(-2, -1))[..., None]
     uneven = xp.any(wild | (shared.loudness > _UNEVEN), axis=-1)
@@ -212,7 +213,8 @@ def choose(panel: Panel, options: Options, effort: Effort) -> Chosen:
     if shared is None or apart is None:
         constants, typical = passes.row_constants(b, rows), _typical(b, options, sample)
     else:
-        constants, typical = _row_constants(b, options, sample, shared, apart), _typical(b, options, apart.own)
+        typical = _typical(b, options, apart.own)
+        constants = _row_constants(b, options, sample, shared, apart, typical)
 
     reading, curves = passes.read(panel, constants, typical, options.outliers)
     valid = passes.is_valid(b, reading)

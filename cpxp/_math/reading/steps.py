@@ -80,7 +80,9 @@ class Loadings(_Step):
     def __call__(self, xp: Any, past: Past, cell: Array, row: Rows, cleaning: Cleaning) -> Totals:
         read = self.read(xp, cell, row, cleaning._replace(loadings=()))
         value = read.weighted(read.value)
-        return Totals(sums=tuple(value * series for series in row.basis))
+        along = lambda a: tuple(a * series for series in row.basis)
+        # The basis has mean zero over all the rows, but not over those that a column has.
+        return Totals(sums=(along(value), (along(read.weight), Tally(value, read.weight)) if self.gaps else None))
 
 
 class Moments(NamedTuple):
