@@ -1,14 +1,15 @@
 """When did the mean of this high-dimensional series change, and how sure can we be?"""
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
-from ._front.api import detect, locate, segment
+from ._front.api import detect, locate, read, segment
 from ._front.plots import plot
+from ._front.tables import Table
 from ._studies.design import Design
 from ._studies.results import Study
 from ._studies.runner import study
 from ._studies.simulate import Simulation, simulate
-from ._tasks.change_point import ChangePoint, Pattern, Status
+from ._tasks.change_point import ChangePoint
 from ._tasks.detect import Detection
 from ._tasks.methods import Adaptive, Inspect, PlugIn
 from ._tasks.parts import (
@@ -21,6 +22,7 @@ from ._tasks.parts import (
     random_walk_margin,
     soft_threshold,
 )
+from ._tasks.results import Pattern, Status
 from ._tasks.segmentation import Segmentation
 
 __all__ = [
@@ -35,6 +37,7 @@ __all__ = [
     "Simulation",
     "Status",
     "Study",
+    "Table",
     "brownian_cdf",
     "brownian_pdf",
     "brownian_quantile",
@@ -45,8 +48,17 @@ __all__ = [
     "plot",
     "random_walk_coverage",
     "random_walk_margin",
+    "read",
     "segment",
     "simulate",
     "soft_threshold",
     "study",
 ]
+
+
+def __getattr__(name: str) -> object:
+    if name == "estimators":  # which needs scikit-learn, and so is loaded late
+        import importlib
+
+        return importlib.import_module(".estimators", __name__)
+    raise AttributeError(f"module 'cpxp' has no attribute {name!r}")

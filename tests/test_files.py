@@ -9,7 +9,8 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from cpxp._front.files import Reading, formats, read
+import cpxp
+from cpxp._front.files import opening
 
 VALUES = np.round(np.random.default_rng(0).normal(1500, 900, (20, 3)), 2)
 DATES = [dt.datetime(2020, 3, 1) + dt.timedelta(days=day) for day in range(20)]
@@ -43,7 +44,7 @@ def workbook():
 def load(tmp_path):
     def load(content, **flags):
         (path := tmp_path / "file").write_bytes(content.encode() if isinstance(content, str) else content)
-        return read(str(path), Reading(**flags))
+        return cpxp.read(path, **flags)
 
     return load
 
@@ -75,7 +76,7 @@ FORMS = {
 def test_saved_forms(load, form):
     loaded = load(FORMS[form])
     np.testing.assert_array_equal(loaded.values, VALUES)
-    assert (loaded.labels.columns, list(loaded.labels.rows)) == (NAMES, DATES)
+    assert (loaded.columns, list(loaded.index)) == (NAMES, DATES)
 
 
 def test_no_header(load):
@@ -88,7 +89,7 @@ def test_no_header(load):
 def test_an_index_is_never_data(load, name):
     loaded = load(pd.DataFrame(VALUES, pd.RangeIndex(1990, 2010, name=name), NAMES).to_csv())
     np.testing.assert_array_equal(loaded.values, VALUES)
-    assert loaded.labels.rows[0] == 1990
+    assert loaded.index[0] == 1990
 
 
 @pytest.mark.parametrize("token", ["", "NA", "n/a", "#N/A", "NaN"])
@@ -102,7 +103,7 @@ def test_choosing_and_turning(load):
     np.testing.assert_array_equal(load(table(), exclude=("2",)).values, VALUES[:, [0, 2]])
     turned = load(pd.DataFrame(VALUES, DATES, NAMES).T.to_csv(), transpose=True)
     np.testing.assert_array_equal(turned.values, VALUES)
-    assert turned.labels.columns == NAMES
+    assert turned.columns == NAMES
 
 
 def saved(save, *arrays, **named):
@@ -147,12 +148,12 @@ def test_refusals_name_the_cause(load, case):
 
 def test_flags_settle_what_is_ambiguous(load):
     assert [load(REFUSED["1,234"][0], decimal=mark).values[0, 0] for mark in ".,"] == [1234, 1.234]
-    assert load(REFUSED["day or month"][0], date_order="dmy").labels.rows[1] == dt.datetime(2020, 2, 1)
+    assert load(REFUSED["day or month"][0], date_order="dmy").index[1] == dt.datetime(2020, 2, 1)
     assert np.isnan(load(REFUSED["text cell"][0], missing=("oops",)).values[4, 1])
 
 
 @pytest.mark.parametrize("form", ["clean", "gzip", "xlsx"])
 def test_the_size_limit(load, monkeypatch, form):
-    monkeypatch.setattr(formats, "TEXT_LIMIT", 500)
+    monkeypatch.setattr(opening, "TEXT_LIMIT", 500)
     with pytest.raises(ValueError, match=r"over the limit.*\.npy"):
         load(FORMS[form])

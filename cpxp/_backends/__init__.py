@@ -3,7 +3,7 @@
 from .base import Backend
 from .flow import InvalidData
 from .folds import Past, Step, Totals
-from .host import HostArray
+from .host import HostArray, in_memory, is_sparse
 from .pieces import Array, Parts, Window, leaves, tree_map
 from .progress import progress
 from .room import ALWAYS_FITS
@@ -35,7 +35,9 @@ __all__ = [
     "choose",
     "describe",
     "describe_folds",
+    "in_memory",
     "is_native",
+    "is_sparse",
     "is_traced",
     "leaves",
     "program",

@@ -27,6 +27,16 @@ def free_host_memory() -> int:
     return free
 
 
+def is_sparse(x: Any) -> bool:
+    return type(x).__module__.startswith("scipy.sparse")
+
+
+def in_memory(block: Any) -> Any:
+    """A slice of a lazy or sparse array as NumPy's. `np.asarray` would drop a Dask array's mask."""
+    block = block.compute() if hasattr(block, "dask") and hasattr(block, "compute") else block
+    return block.toarray() if is_sparse(block) else block
+
+
 class HostArray:
     """Anything with a shape and slicing, read as NumPy blocks. Masked cells are read as NaN."""
 
@@ -43,6 +53,7 @@ class HostArray:
         """The block with the given (start, size) on each axis."""
         with self._lock:
             block = self.data[tuple(slice(int(start), int(start) + size) for start, size in spans)]
+            block = in_memory(block)
         if np.ma.isMaskedArray(block):
             block = np.ma.filled(block.astype(self.dtype), np.nan)
         with np.errstate(over="ignore"):  # an overflow is reported later, with its position

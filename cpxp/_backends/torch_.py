@@ -93,4 +93,8 @@ def devices() -> list[str]:
 def make(like: Any, double: bool, memory: int | None) -> Backend:
     default = "cuda" if like is None and torch.cuda.is_available() else "cpu"
     device = torch.device(default) if like is None else like.device
+    if device.type == "mps":
+        raise RuntimeError(
+            "Apple's MPS device is not supported: it lacks float64, eigh and log_ndtr. Pass x.cpu()."
+        )
     return Torch(compat, device, torch.float64 if double else torch.float32, memory)

@@ -1,5 +1,6 @@
-"""The three entry points. They add labels to the tasks, which know only arrays."""
+"""The entry points. They add labels to the tasks, which know only arrays."""
 
+import os
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -11,43 +12,118 @@ from .._tasks.change_point import ChangePoint
 from .._tasks.detect import Detection
 from .._tasks.inputs import BadCell
 from .._tasks.labels import printable
-from .._tasks.methods import Method
+from .._tasks.methods import Inspect, Method, as_method, uses
+from .._tasks.options import flag, one_of, whole_number
 from .._tasks.segmentation import Segmentation
-from .frames import unwrap
+from . import files
+from .stacks import laid_out, unflattened
+from .tables import Reading, Table
+
+DECIMALS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 
 
-def _labelled(task: Callable[..., Any], x: Any, time_axis: int | None, **options: Any) -> Any:
-    values, labels, time_axis = unwrap(x, time_axis)
+def _several(value: Any) -> tuple[Any, ...]:
+    return () if value is None else (value,) if isinstance(value, str) or not hasattr(value, "__iter__") else tuple(value)
+
+
+def _labelled(task: Callable[..., Any], x: Any, axes: tuple[Any, Any], names: tuple[Any, ...], **options: Any) -> Any:
+    index, series, named = map(_several, names)
+    values, labels, time_axis = laid_out(x, *axes, Reading(index=index, series=series, values=named))
+    if options["nan_policy"] is None:
+        omits = isinstance(x, Table) and not uses(as_method(options.get("method", "adaptive")), Inspect)
+        options["nan_policy"] = "omit" if omits else "raise"
     try:
         result = task(values, time_axis=time_axis, **options)
     except BadCell as error:
         value, masked, member, row, column = error.args
-        name = lambda i, names: f"{i} ({printable(names[i])})" if names else i
-        raise BadCell(value, masked, member, name(row, labels.rows), name(column, labels.columns)) from None
-    return replace(result, _labels=labels) if hasattr(result, "_labels") else result
+        row = f"{row} ({printable(labels.rows[row])})" if labels.rows else row
+        column = f"{column} ({printable(labels.column(column))})" if labels.columns or labels.grid else column
+        raise BadCell(value, masked, member, row, column) from None
+    return replace(unflattened(result, labels.grid) if labels.grid else result, _labels=labels)
+
+
+def read(
+    path: str | os.PathLike[str],
+    *,
+    columns: Any = None,
+    exclude: Any = None,
+    transpose: bool = False,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    header: int | None = None,
+    no_header: bool = False,
+    index: Any = None,
+    no_index: bool = False,
+    series: Any = None,
+    values: Any = None,
+    sort: bool = False,
+    date_order: str | None = None,
+    missing: Any = None,
+    sheet: str | None = None,
+    array: str | None = None,
+    time_axis: int | None = None,
+) -> Table:
+    """Read a file as the command line does. Any task takes the result.
+
+    The options are the command line's reading flags, and are needed only where the file can be read in two ways:
+    the error then names one. `columns`, `exclude`, `index`, `series`, `values` and `missing` take one name or a list.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"path must name a file, not be a {type(path).__name__}. A task takes data in memory as it is.")
+    how = Reading(
+        columns=_several(columns),
+        exclude=_several(exclude),
+        transpose=flag("transpose", transpose) or None,
+        delimiter=delimiter,
+        decimal=decimal and DECIMALS[one_of("decimal", decimal, DECIMALS)],
+        encoding=encoding,
+        header=0 if flag("no_header", no_header) else None if header is None else whole_number("header", header, 0),
+        index=_several(index),
+        no_index=flag("no_index", no_index),
+        series=_several(series),
+        values=_several(values),
+        sort=flag("sort", sort),
+        date_order=date_order and one_of("date_order", date_order, ("dmy", "mdy", "ymd")),
+        missing=tuple(map(str, _several(missing))),
+        sheet=sheet,
+        array=array,
+        time_axis=time_axis,
+    )
+    return files.read(path, how)
 
 
 def locate(
     x: Any,
     *,
     method: str | Method = "adaptive",
-    nan_policy: str = "raise",
-    time_axis: int | None = None,
+    nan_policy: str | None = None,
+    time_axis: int | str | None = None,
+    column_axes: Any = None,
+    index: Any = None,
+    series: Any = None,
+    values: Any = None,
     backend: str | None = None,
     memory: int | str | None = None,
 ) -> ChangePoint:
-    """Locate one change in the mean. It assumes that there is one: `detect` tests that.
+    """Locate the main change in the mean. The result's `pattern` says whether there is one, and of what kind.
 
     Parameters
     ----------
     x : array (..., T, p) or (T,)
         Time runs down the rows, and any leading axes are a batch. It may be an array of any backend, a
-        pandas, Polars or xarray object, or anything with a shape and slicing, which is read in blocks.
+        pandas, Polars, Arrow or xarray object, the result of `read`, a sparse matrix, or anything with a
+        shape and slicing, which is read in blocks.
     method : "adaptive", "plugin", "inspect", or an `Adaptive`, `PlugIn` or `Inspect`
     nan_policy : "raise" or "omit"
-        "omit" treats NaN and masked cells as missing.
+        "omit" treats NaN and masked cells as missing. The default is "raise", or "omit" for the result of `read`.
     time_axis : int, optional
         The axis that is time, if it is not the last but one. No copy is made.
+    column_axes : tuple of int, optional
+        Axes that together are the columns, as those of an image are. `support` and `shift` have their shape.
+    index, series, values : column names, optional
+        For a data frame that can be read in two ways: the column that tells the time; and in a long table, the one
+        that names the series and the one that holds the numbers.
     backend : "numpy", "jax", "cupy", "torch" or "auto", optional
         Where to work, and where the result lives. By default, where `x` is. "auto" takes a usable GPU.
     memory : int or str, optional
@@ -61,7 +137,7 @@ def locate(
     (70, [70, 70])
     """
     return _labelled(
-        _locate.locate, x, time_axis, method=method, nan_policy=nan_policy, backend=backend, memory=memory
+        _locate.locate, x, (time_axis, column_axes), (index, series, values), method=method, nan_policy=nan_policy, backend=backend, memory=memory
     )
 
 
@@ -71,22 +147,27 @@ def detect(
     n_resamples: int = 199,
     serial: bool = True,
     rng: Any = 0,
-    nan_policy: str = "raise",
-    time_axis: int | None = None,
+    nan_policy: str | None = None,
+    time_axis: int | str | None = None,
+    column_axes: Any = None,
+    index: Any = None,
+    series: Any = None,
+    values: Any = None,
     backend: str | None = None,
     memory: int | str | None = None,
 ) -> Detection:
-    """Test "no change" against a change in one column, a few or all, by permutation.
+    """Test "no change" against any change in the mean, in one column, a few or all.
 
     Parameters
     ----------
-    x, nan_policy, time_axis, backend, memory
+    x, nan_policy, time_axis, column_axes, index, series, values, backend, memory
         As for `locate`.
     n_resamples : int
-        The number of shuffled orders. The time is proportional to it.
+        The p-value is never reported below 1 / (n_resamples + 1). Nothing is resampled, so more costs no time.
     serial : bool
         Allow for serial dependence.
     rng : int, numpy.random.Generator, JAX key or None
+        It has no effect, since the test draws no random numbers.
 
     Examples
     --------
@@ -94,7 +175,7 @@ def detect(
     0.005
     """
     reading = {"nan_policy": nan_policy, "backend": backend, "memory": memory}
-    return _labelled(_detect.detect, x, time_axis, n_resamples=n_resamples, serial=serial, rng=rng, **reading)
+    return _labelled(_detect.detect, x, (time_axis, column_axes), (index, series, values), n_resamples=n_resamples, serial=serial, rng=rng, **reading)
 
 
 def segment(
@@ -105,8 +186,12 @@ def segment(
     max_changes: int | None = None,
     n_changes: int | None = None,
     method: str | Method = "adaptive",
-    nan_policy: str = "raise",
-    time_axis: int | None = None,
+    nan_policy: str | None = None,
+    time_axis: int | str | None = None,
+    column_axes: Any = None,
+    index: Any = None,
+    series: Any = None,
+    values: Any = None,
     backend: str | None = None,
     memory: int | str | None = None,
 ) -> Segmentation:
@@ -114,12 +199,12 @@ def segment(
 
     Parameters
     ----------
-    x, nan_policy, time_axis, backend, memory
+    x, nan_policy, time_axis, column_axes, index, series, values, backend, memory
         As for `locate`, without batch axes.
     level : float
         The significance level: about the most that the chance of a false change should be.
-    min_size : int
-        The fewest rows in a segment.
+    min_size : int, optional
+        The fewest rows in a segment. By default five, or two in the first and the last.
     max_changes : int, optional
         Keep no more than this many, dropping the weakest.
     n_changes : int, optional
@@ -135,4 +220,4 @@ def segment(
     """
     counts = {"min_size": min_size, "max_changes": max_changes, "n_changes": n_changes}
     reading = {"nan_policy": nan_policy, "backend": backend, "memory": memory}
-    return _labelled(_segment.segment, x, time_axis, level=level, method=method, **counts, **reading)
+    return _labelled(_segment.segment, x, (time_axis, column_axes), (index, series, values), level=level, method=method, **counts, **reading)

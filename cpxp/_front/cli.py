@@ -4,8 +4,11 @@ import io
 import os
 import sys
 import time
+import warnings
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+
+import numpy as np
 
 from .. import __version__
 from .._backends import BACKENDS, choose, describe, describe_folds
@@ -16,8 +19,8 @@ from .._studies.simulate import backend_for, simulate
 from .._tasks.options import byte_count, whole_number
 from .api import locate
 from .arguments import UsageError, parser
-from .file_commands import run_locate, run_segment
-from .outputs import check_outputs, note, save_figure
+from .file_commands import run_detect, run_locate, run_segment
+from .outputs import check_outputs, note, save_figure, save_table
 from .study_plots import plot_preset
 
 
@@ -30,7 +33,23 @@ def run_info(_: Namespace) -> None:
     print(f"Large NumPy input is read by {describe_folds()}.")
 
 
+def _write_sales(path: str, seed: int) -> None:
+    """Made-up daily sales with a weekly pattern, of which two shops' change on 1 March."""
+    if os.path.lexists(path):
+        raise ValueError(f"{path} exists already, and was left as it is. Choose another name.")
+    days = np.arange("2024-01-01", "2024-04-30", dtype="datetime64[D]")
+    shops = {"north": 420, "south": 310, "east": 275, "west": 530, "harbour": 190, "station": 640}
+    weekly = np.array([0.9, 0.9, 0.95, 1.0, 1.1, 1.25, 0.9])[np.arange(len(days)) % 7]
+    means = np.outer(weekly, list(shops.values())) + np.outer(days >= np.datetime64("2024-03-01"), [0, 45, 0, 0, 0, -70])
+    sales = np.random.default_rng(whole_number("--seed", seed, 0)).poisson(means).tolist()
+    check_outputs("-", plot=None, table=path)
+    save_table([("date", *shops), *((str(day), *row) for day, row in zip(days, sales, strict=True))], path)
+
+
 def run_demo(args: Namespace) -> None:
+    if args.write:
+        _write_sales(args.write, args.seed)
+        return
     rows, columns = whole_number("--rows", args.rows, 4), whole_number("--columns", args.columns, 10)
     truth = simulate(T=rows, p=columns, scale=1.5, rng=args.seed, backend=args.backend, dtype="float32")
     float(truth.x[0, 0])  # wait for the device, so that drawing is not timed
@@ -63,8 +82,9 @@ def run_study(args: Namespace) -> None:
         save_figure(plot_preset(args.preset, study), args.plot)
 
 
-_COMMANDS = {
+_COMMANDS: dict[str, Callable[[Namespace], int | None]] = {
     "locate": run_locate,
+    "detect": run_detect,
     "segment": run_segment,
     "demo": run_demo,
     "study": run_study,
@@ -73,14 +93,16 @@ _COMMANDS = {
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command. The exit status is 0, 1 for an error in the input, or 2 for one in the flags."""
+    """Run a command. The exit status is 1 for an error in the input, and 2 for one in the flags."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         args = parser().parse_args(argv)
         if args.command is None:
             raise UsageError(f"give a command: {', '.join(_COMMANDS)}. See cpxp --help.")
-        _COMMANDS[args.command](args)
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: note(f"warning: {message}")
+            return _COMMANDS[args.command](args) or 0
     except UsageError as error:
         note(f"error: {error}")
         return 2
@@ -96,4 +118,3 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         note("interrupted")
         return 130
-    return 0

@@ -1,23 +1,22 @@
-"""Taking the numbers and the labels out of pandas, Polars and xarray objects."""
+"""Taking the numbers and the labels out of pandas, Polars, Arrow and xarray objects."""
 
 import datetime
-import itertools
+import re
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._tasks.labels import Labels, converters, printable
+from .._tasks.labels import Labels, converters, label_text, printable
+from .extras import optional
+from .tables import Grid, Reading, Table, Unclear, interpret
+from .tables.grid import Time, objects
+from .tables.written import key_of
 
+converters["dataframe"] = lambda rows, columns=None: optional("pandas", "pandas", "This").DataFrame(rows, columns=columns)
 
-def _dataframe(rows: Any, columns: Any = None) -> Any:
-    try:
-        import pandas as pd
-    except ImportError:
-        raise ImportError('This needs pandas. Run pip install ".[pandas]" in the cpxp folder.') from None
-    return pd.DataFrame(rows, columns=columns)
-
-
-converters["dataframe"] = _dataframe
+_TIME_DIMENSION = re.compile(r"(valid_?)?time(stamp|step)?s?|t|dates?|datetime|years?|months?|weeks?|days?|frames?", re.IGNORECASE)
+_NUMERIC_OBJECTS = ("floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty")
 
 
 class Unwrapped(NamedTuple):
@@ -26,150 +25,146 @@ class Unwrapped(NamedTuple):
     time_axis: int | None
 
 
-def unwrap(x: Any, time_axis: int | None) -> Unwrapped:
+def unwrap(x: Any, time_axis: Any, how: Reading) -> Unwrapped:
     """The bare array and its labels. Anything that is not a labelled object passes through."""
     libraries = {cls.__module__.partition(".")[0] for cls in type(x).__mro__}
-    if "xarray" in libraries:
-        found = _from_xarray(x, time_axis)
-    elif libraries & {"pandas", "polars"}:
-        read = _pandas_columns if "pandas" in libraries else _polars_columns
-        found = _from_table(read(x), time_axis)
-    else:
-        return Unwrapped(x, Labels(), time_axis)
-    require_time_order(found.labels.rows)
-    return found
+    readers = {"pandas": _pandas_grid, "polars": _polars_grid, "pyarrow": _arrow_grid}
+    reader = next((read for library, read in readers.items() if library in libraries), None)
+    if reader is None:
+        if how != Reading():
+            raise TypeError("index=, series= and values= name the columns of a data frame. For a file, give them to cpxp.read.")
+        if isinstance(x, Table):
+            return Unwrapped(x.values, x._labels, time_axis)
+        return from_xarray(x, time_axis) if "xarray" in libraries else Unwrapped(x, Labels(), time_axis)
+    grid = reader(x)
+    if not grid.block.size and not (len(grid.rows) and grid.text) or time_axis not in (None, 0, 1, -1, -2):
+        return Unwrapped(grid.block, Labels(), time_axis)  # the task says what is wrong with it
+    across = None if time_axis is None else time_axis in (1, -1) and len(getattr(x, "shape", (0, 0))) > 1
+    try:
+        table = interpret(grid, replace(how, transpose=across), [])
+    except Unclear as error:
+        raise error.for_a_frame() from None
+    return Unwrapped(table.values, table._labels, None)
 
 
-def _is_time(label: Any) -> bool:
-    kinds = datetime.date | datetime.timedelta | datetime.time
-    return isinstance(label, kinds) or type(label).__name__ == "Period" or hasattr(label, "calendar")
+def _as_text(cells: list[Any]) -> Any:
+    import pyarrow as pa
+
+    return pa.array(["" if cell is None else label_text(cell).strip() for cell in cells], pa.large_string())
 
 
-def require_time_order(rows: tuple[Any, ...] | None) -> None:
-    if not rows or not any(map(_is_time, rows[:100])):
-        return
-    if (
-        gap := next((i for i, label in enumerate(rows) if label is None or label != label), None)
-    ) is not None:
-        raise ValueError(f"Row {gap} has no date. Fill it in, or drop the row.")
-    for i, (earlier, later) in enumerate(itertools.pairwise(rows)):
-        if later < earlier:
-            raise ValueError(
-                f"The dates are out of order: row {i + 1} ({printable(later)}) comes after "
-                f"{printable(earlier)}. Sort the rows by date, oldest first."
-            )
+def _pandas_time(cells: Any) -> Time | None:
+    import pandas as pd
+
+    labels = lambda: objects(cells.tolist())
+    if isinstance(cells.dtype, pd.PeriodDtype):
+        return Time(labels(), np.where(cells.isna(), np.nan, pd.PeriodIndex(cells).asi8), "date")
+    if cells.dtype.kind == "m":
+        return Time(labels(), np.asarray(pd.TimedeltaIndex(cells).total_seconds()), "clock")
+    if cells.dtype.kind == "M":
+        stamps = pd.DatetimeIndex(cells).as_unit("us")
+        return Time(labels(), np.where(stamps.isna(), np.nan, stamps.asi8 / 1e6), "date")
+    if cells.dtype == object and (kind := pd.api.types.infer_dtype(cells)) in ("date", "datetime", "time"):
+        keys = [np.nan if pd.isna(cell) else key_of(cell) for cell in cells]
+        return Time(labels(), np.array(keys), "clock" if kind == "time" else "date")
+    return None
 
 
-class _Table(NamedTuple):
-    """A data frame, in terms that both libraries can meet."""
-
-    names: list[Any]
-    kinds: list[str]  # "number", "date", or the name of another type
-    row_labels: tuple[Any, ...] | None
-    listed: Any  # position -> the column's values
-    numbers: Any  # positions -> an array with NaN for missing cells
-
-
-def _from_table(table: _Table, time_axis: int | None) -> Unwrapped:
-    dates = [i for i, kind in enumerate(table.kinds) if kind == "date"]
-    for i, (name, kind) in enumerate(zip(table.names, table.kinds, strict=True)):
-        if kind != "number" and i not in dates[:1]:
-            what = "is a second column of dates" if kind == "date" else f"is not numeric (it holds {kind})"
-            raise TypeError(
-                f"Column '{printable(name)}' {what}. Drop it, or convert it to numbers or to dates."
-            )
-    kept = [i for i, kind in enumerate(table.kinds) if kind == "number"]
-    rows = tuple(table.listed(dates[0])) if dates else table.row_labels
-    names = tuple(table.names[i] for i in kept)
-    labels = Labels(names, rows) if time_axis in (1, -1) else Labels(rows, names)
-    return Unwrapped(table.numbers(kept), labels, time_axis)
+def _pandas_numbers(part: Any) -> np.ndarray:
+    """In the type that the bare array would have, so that the results are the same."""
+    dtypes = set(part.dtypes)
+    plain = {np.float64 if d.kind == "O" else getattr(d, "numpy_dtype", getattr(d, "subtype", d)) for d in dtypes}
+    dtype = np.result_type(np.float32, *plain)
+    if all(isinstance(d, np.dtype) and d.kind != "O" for d in dtypes):
+        return part.to_numpy(dtype=dtype)
+    return np.stack([part.iloc[:, i].to_numpy(dtype=dtype, na_value=np.nan) for i in range(part.shape[1])], axis=1)
 
 
-def _common_type(dtypes: set[Any]) -> Any:
-    """What the bare array would have, so that the numbers are the same."""
-    return np.result_type(np.float32, *dtypes) if dtypes else np.float64
-
-
-def _pandas_columns(x: Any) -> _Table:
+def _pandas_grid(x: Any) -> Grid:
+    """The levels of the index come first. One that is numbers is only labels, unless it has a name."""
     import pandas as pd
 
     frame = x if isinstance(x, pd.DataFrame) else pd.Series(x).to_frame()
-
-    def kind(i: int, dtype: Any) -> str:
-        if dtype.kind in "fiub":
-            return "number"
-        if dtype.kind == "M" or isinstance(dtype, pd.PeriodDtype):
-            return "date"
-        inferred = pd.api.types.infer_dtype(frame.iloc[:, i])
-        numeric = ("floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty")
-        return (
-            "number"
-            if inferred in numeric
-            else "date"
-            if inferred in ("date", "datetime")
-            else f"{inferred} values"
-        )
-
-    def numbers(kept: list[int]) -> np.ndarray:
-        part = frame if len(kept) == frame.shape[1] else frame.iloc[:, kept]
-        dtypes = set(part.dtypes)
-        dtype = _common_type(
-            {
-                np.float64 if d.kind == "O" else getattr(d, "numpy_dtype", getattr(d, "subtype", d))
-                for d in dtypes
-            }
-        )
-        if all(isinstance(d, np.dtype) and d.kind != "O" for d in dtypes):
-            return part.to_numpy(dtype=dtype)
-        return np.stack(
-            [part.iloc[:, i].to_numpy(dtype=dtype, na_value=np.nan) for i in range(len(kept))], axis=1
-        )
-
-    index = None if frame.index.equals(pd.RangeIndex(len(frame))) else tuple(frame.index)
-    kinds = [kind(i, dtype) for i, dtype in enumerate(frame.dtypes)]
-    return _Table(list(frame.columns), kinds, index, lambda i: frame.iloc[:, i].tolist(), numbers)
+    if len(frame) and all(str(name).startswith("Unnamed: ") for name in frame.columns[:50]):
+        top = int(frame.notna().any(axis=1).argmax())  # the table did not start in the sheet's first row
+        if all(isinstance(cell, str) for cell in frame.iloc[top].dropna()):
+            frame = frame.iloc[top + 1 :].set_axis(frame.iloc[top].fillna(""), axis=1).infer_objects()
+            frame = frame.reset_index(drop=True)
+    default = frame.index.equals(pd.RangeIndex(len(frame)))
+    levels = [] if default else [frame.index.get_level_values(i) for i in range(frame.index.nlevels)]
+    shift, kinds = len(levels), {dtype: dtype.kind in "fiub" for dtype in set(frame.dtypes)}
+    numeric = np.ones(frame.shape[1], bool) if all(kinds.values()) else frame.dtypes.map(kinds).to_numpy(bool, copy=True)
+    text, times, counted = {}, {}, []
+    for i, cells in [*enumerate(levels), *((i + shift, frame.iloc[:, i]) for i in np.flatnonzero(~numeric).tolist())]:
+        if cells.dtype.kind == "c":
+            raise TypeError(f"Column '{printable(cells.name)}' is complex. Pass its real and imaginary parts as separate columns.")
+        if (time := _pandas_time(cells)) is not None:
+            times[i] = time
+        elif i >= shift and pd.api.types.infer_dtype(cells) in _NUMERIC_OBJECTS:
+            numeric[i - shift] = True
+        elif i < shift and cells.dtype.kind in "fiu":
+            counted += [i] * (cells.name is not None or shift > 1)
+        else:
+            text[i] = _as_text(np.where(cells.isna(), None, cells.astype(object)).tolist())
+    block = _pandas_numbers(frame if numeric.all() else frame.iloc[:, numeric])
+    if counted:
+        block = np.hstack([np.stack([levels[i].to_numpy(float, na_value=np.nan) for i in counted], axis=1), block])
+    names = [*("" if level.name is None else level.name for level in levels), *frame.columns.tolist()]
+    index = {i: times[i].labels if i in times else objects(level.tolist()) for i, level in enumerate(levels)}
+    positions = np.concatenate([counted, np.flatnonzero(numeric) + shift]).astype(int)
+    return Grid(names, np.arange(len(frame)), block, positions, text, times, index)
 
 
-def _polars_columns(x: Any) -> _Table:
+def _arrow_grid(x: Any) -> Grid:
+    import pyarrow as pa
+
+    from .files.arrow import grid_of
+
+    table = pa.table({"0": x}) if isinstance(x, pa.Array | pa.ChunkedArray) else pa.table(x)
+    return grid_of(table, table.column_names, np.arange(table.num_rows))
+
+
+def _polars_grid(x: Any) -> Grid:
     import polars as pl
 
     if isinstance(x, pl.LazyFrame):
         raise TypeError("x is a LazyFrame. Pass x.collect().")
     frame = x.to_frame() if isinstance(x, pl.Series) else x
+    grid = _arrow_grid(frame.to_arrow())
+    return replace(grid, times={i: time._replace(labels=objects(frame.to_series(i).to_list())) for i, time in grid.times.items()})
 
-    def kind(dtype: Any) -> str:
-        if dtype.is_numeric() or dtype in (pl.Boolean, pl.Null):
-            return "number"
-        return "date" if dtype in (pl.Date, pl.Datetime) else f"{dtype} values"
 
-    def numbers(kept: list[int]) -> np.ndarray:
-        if not kept:
-            return np.empty((frame.height, 0))
-        narrow = (pl.Float32, pl.Int8, pl.Int16, pl.UInt8, pl.UInt16, pl.Boolean)
-        part = frame[:, kept]
-        return part.cast(pl.Float32 if all(d in narrow for d in part.dtypes) else pl.Float64).to_numpy()
+def _is_time(label: Any) -> bool:
+    return isinstance(label, datetime.date | datetime.timedelta) or type(label).__name__ == "Period" or hasattr(label, "calendar")
 
-    return _Table(
-        frame.columns, [kind(d) for d in frame.dtypes], None, lambda i: frame.to_series(i).to_list(), numbers
+
+def time_dimension(x: Any) -> int | None:
+    """By its name, by the type of its coordinate, by the CF conventions, or by a name like "time"."""
+    tests = (
+        lambda dim: str(dim).lower() == "time",
+        lambda dim: dim in x.indexes and x.sizes[dim] and _is_time(x.indexes[dim][0]),
+        lambda dim: any(c.dims == (dim,) and (c.attrs.get("axis") == "T" or c.dtype.kind == "M") for c in x.coords.values()),
+        lambda dim: _TIME_DIMENSION.fullmatch(str(dim)),
     )
+    return next((i for test in tests for i, dim in enumerate(x.dims) if test(dim)), None)
 
 
-def _from_xarray(x: Any, time_axis: int | None) -> Unwrapped:
+def from_xarray(x: Any, time_axis: Any, load: bool = True) -> Unwrapped:
     if not hasattr(x, "dtype"):
-        raise TypeError("x is an xarray Dataset. Pass one of its variables, or x.to_dataarray().")
-    if not x.ndim:
-        return Unwrapped(x.data, Labels(), time_axis)
-    if time_axis is None:
-        dated = [
-            i
-            for i, dim in enumerate(x.dims)
-            if dim in x.indexes and x.sizes[dim] and _is_time(x.indexes[dim][0])
-        ]
-        named = [i for i, dim in enumerate(x.dims) if str(dim).lower() == "time"]
-        time_axis = (named or dated or [max(x.ndim - 2, 0)])[0]
-    if not isinstance(time_axis, int | np.integer) or not -x.ndim <= time_axis < x.ndim:
-        return Unwrapped(x.data, Labels(), time_axis)  # the task says what is wrong with it
-    others = [dim for dim in x.dims if dim != x.dims[time_axis]]
+        if len(x.data_vars) > 1 and any(a.ndim > 1 for a in x.data_vars.values()):
+            raise TypeError(f"x is an xarray Dataset of {', '.join(map(printable, x.data_vars))}. Pass one of them.")
+        x = x[next(iter(x.data_vars))] if len(x.data_vars) == 1 else x.to_dataarray()
+    found = time_dimension(x)
+    axis = x.dims.index(time_axis) if time_axis in x.dims else time_axis if time_axis is not None else found
+    axis = max(x.ndim - 2, 0) * load if axis is None else axis
+    if not isinstance(axis, int | np.integer) or not -x.ndim <= axis < x.ndim:
+        return Unwrapped(x.data, Labels(), axis)  # the task says what is wrong with it
+    time, notes = x.dims[axis], tuple[str, ...]()
+    if time in x.indexes and len(index := x.indexes[time]) and _is_time(index[0]) and not index.is_monotonic_increasing:
+        if not index.is_monotonic_decreasing:
+            raise ValueError(f"The dates are out of order along {time!r}, or one is missing. Pass x.sortby({time!r}).")
+        x, notes = x.isel({time: slice(None, None, -1)}), ("the newest row was first, so the rows were turned round",)
+    others = [dim for dim in x.dims if dim != time]
     along = lambda dim: tuple(x.indexes[dim]) if dim in x.indexes else None
     columns = along(others[-1]) if others else None if x.name is None else (x.name,)
-    return Unwrapped(x.data, Labels(along(x.dims[time_axis]), columns), time_axis)
+    return Unwrapped(x.data if load else None, Labels(along(time), columns, notes), int(axis))

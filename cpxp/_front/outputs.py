@@ -10,7 +10,7 @@ from typing import Any
 
 from .._tasks.labels import printable, spreadsheet_safe
 from .._tasks.output import replacing
-from .plots import matplotlib_module
+from .pictures import matplotlib_module
 
 
 def note(text: str) -> None:

@@ -4,7 +4,7 @@ from typing import Any
 
 from .._studies.paper import paired
 from .._studies.results import Study
-from .plots import matplotlib_module
+from .pictures import matplotlib_module
 
 
 def _axes(rows: int, columns: int) -> tuple[Any, Any]:

@@ -10,9 +10,10 @@ from .estimate import NONE, STEP, Estimate, status_of
 from .evidence.chance import LEVEL, needed_evidence, normal_score, p_value
 from .evidence.posterior import Placed
 from .laws.intervals import posterior_quantile
+from .laws.shifts import misplacement
 from .noise.shared import Options
 from .reading.screen import Effort, choose
-from .support import Kept, all_columns, discoveries
+from .support import Kept, Shifts, all_columns, discoveries
 from .vectors import before, fit_step, ratio, shifted, total
 from .verdict import Verdict, main_change
 from .white import path as white
@@ -22,7 +23,8 @@ Result = TypeVar("Result")
 
 # Placing a change needs only the columns that show it best. Judging a faint one needs more of them.
 _LOCATING, _TESTING = Effort(width=32, narrow=64, projections=1), Effort(width=96, narrow=128, projections=1)
-_NEAR_EVIDENCE = -2.5
+_NEAR_EVIDENCE = -2.5  # a log Bayes factor from which the search's best change is a better guess than its first
+_FEW_ROWS = 4.0  # a variance is raised by this over T, for Student's tails
 _WHITE_SHARE = 8  # the short path keeps one column in so many, which is what makes a large batch quick
 
 
@@ -36,18 +38,19 @@ def _means(xp: Any, column: tuple[Array, Array, Tally, Tally]) -> tuple[Array, A
     return first + centre, second + centre, second - first
 
 
-def summary(b: Backend, options: Options, verdict: Verdict, tau: Array, valid: Array, columns: tuple[Array, ...]) -> Estimate:
-    """`columns` holds the means before and after, the shift, the support and each column's z²."""
+def summary(b: Backend, options: Options, verdict: Verdict, tau: Array, valid: Array, columns: tuple[Array, ...], shifts: Shifts) -> Estimate:
+    """`columns` holds the means before and after, the shift and the support."""
     xp, placed, rows = b.xp, verdict.placed, verdict.placed.loss.shape[-1]
     between = placed.row_weight * (before(b, rows, verdict.high) - before(b, rows, verdict.low))
     step = fit_step(b, placed.projection, between, before(b, rows, tau))
     residual = step.residual * xp.sqrt(between)
     variance = ratio(b, total(b, residual * residual), total(b, b.cast(between > 0)))
     correlation = ratio(b, total(b, residual * shifted(b, residual, 1)), total(b, residual * residual))
+    dilution = misplacement(b, placed.loss[..., 1:], tau, xp.maximum(xp.minimum(tau - verdict.low, verdict.high - tau), 0 * tau + 1))
     return Estimate(
         tau,
         verdict.first,
-        *columns[:4],
+        *columns,
         jump_size=xp.abs(step.size[..., 0]),
         noise_variance=variance[..., 0],
         projection=placed.projection,
@@ -55,10 +58,12 @@ def summary(b: Backend, options: Options, verdict: Verdict, tau: Array, valid: A
         status=status_of(b, valid, verdict.signal),
         serial_correlation=correlation[..., 0] * float(options.serial),
         n_factors=verdict.kept.factors,
-        strength=xp.sqrt(columns[4]),
+        strength=xp.sqrt(shifts.z2),
         row_weight=placed.row_weight,
         long_run=ratio(b, placed.long_run, variance)[..., 0],
         pattern=verdict.pattern * b.as_index(valid),
+        effect=shifts.effect,
+        error=xp.sqrt(shifts.variance * (1 + _FEW_ROWS / rows) + (shifts.effect * dilution) ** 2),
     )
 
 
@@ -77,8 +82,8 @@ def _in_full(panel: Panel, options: Options) -> Estimate:
     chosen = choose(fixed, options, _LOCATING)
     verdict = main_change(b, options, chosen, panel.omit)
     tau = xp.where(verdict.pattern == NONE, _guess(b, verdict), best_row(b, verdict.placed))
-    z2, early = all_columns(fixed, chosen, verdict.kept, verdict.low, tau, verdict.high)
-    support = discoveries(b, z2) & verdict.signal[..., None]
+    shifts, early = all_columns(fixed, chosen, verdict.kept, verdict.low, tau, verdict.high)
+    support = discoveries(b, shifts.z2) & verdict.signal[..., None]
     if chosen.reading is None or early is None or fixed is not panel or b.flow.known(verdict.low > 0):
         centre, first = fixed.rough_centre(), before(b, panel.rows, tau)
         early, late = panel.less(centre).tallies(first, 1 - first)
@@ -87,17 +92,17 @@ def _in_full(panel: Panel, options: Options) -> Estimate:
     before_, after, shift = panel.per_column(_means, (b.cast(support), centre, early, late))
     support = support & (early.counts > 0) & (late.counts > 0) if panel.omit else support
     valid = chosen.valid & xp.all(xp.isfinite(verdict.placed.loss), axis=-1)
-    return summary(b, options, verdict, tau, valid, (before_, after, shift, support, z2))
+    return summary(b, options, verdict, tau, valid, (before_, after, shift, support), shifts)
 
 
 def _from_white(panel: Panel, options: Options, found: white.Answer) -> Estimate:
     b, fitted, zero = panel.b, found.fitted, 0 * found.tau
     pattern = b.as_index(fitted.evidence > needed_evidence(LEVEL)) * STEP
-    ends, kept = (zero, zero + panel.rows), Kept(None, None, zero)
+    ends, kept = (zero, zero + panel.rows), Kept(found.shifts, None, zero)
     verdict = Verdict(fitted.placed, pattern, fitted.evidence, fitted.first, *ends, kept, None, zero == 0)
-    support = discoveries(b, found.z2)
+    support = discoveries(b, found.shifts.z2)
     means = panel.per_column(_means, (b.cast(support), b.full((1,), 0.0), found.early, found.late))
-    return summary(b, options, verdict, found.tau, zero == 0, (*means, support, found.z2))
+    return summary(b, options, verdict, found.tau, zero == 0, (*means, support), found.shifts)
 
 
 def _white_first(

@@ -29,6 +29,8 @@ class Estimate(NamedTuple):
     row_weight: Array  # (..., T) the share of a complete row's information that each row holds
     long_run: Array  # (...) long-run variance of the projection's noise over its variance
     pattern: Array
+    effect: Array = None  # (..., p) each column's shift under its noise model, in the support or not
+    error: Array = None  # (..., p) its standard error
 
 
 def status_of(b: Backend, valid: Array, signal: Array) -> Array:

@@ -23,7 +23,7 @@ from .laws.intervals import equal_tailed
 from .noise.shared import Options
 from .reading.reduce import Reduced, pooled, reduce
 from .reading.screen import LONGEST, VIEW, Chosen, Effort, choose
-from .support import Kept, all_columns, discoveries
+from .support import Kept, Shifts, all_columns, discoveries
 from .vectors import before, finite, one_hot, ratio, tail_sums, total
 from .verdict import Verdict, describe
 
@@ -161,7 +161,8 @@ def _forced(b: Backend, chosen: Chosen, found: list[Found], limits: Limits) -> F
     series, one, zero = xp.mean(values, axis=0), b.full((1,), 1.0), b.indices(0)
     # With no evidence for it, it may be anywhere between its neighbours.
     placed = Placed(FAR * b.cast(b.arange(0, high - low) == 0), series, xp.ones_like(series), one)
-    kept = Kept(z2[: chosen.kept.shape[-1], tau - low], zero > 0, zero)
+    z2 = z2[: chosen.kept.shape[-1], tau - low]
+    kept = Kept(Shifts(z2, 0 * z2, 0 * z2 + math.inf), zero > 0, zero)
     verdict = Verdict(placed, zero + NONE, 0 * one[0], zero, zero, zero + high - low, kept, None, zero == 0)
     return Found(tau, low, high, 0.0, low, verdict)
 
@@ -179,9 +180,9 @@ def _means(panel: Panel, _: None, low: Array, high: Array) -> Array:
 def _estimate(panel: Panel, options: Options, chosen: Chosen, verdict: Verdict, rows: Array, means: Any) -> Estimate:
     b, xp = panel.b, panel.b.xp
     low, tau, high, offset = xp.unstack(rows)
-    z2, shift = all_columns(panel, chosen, verdict.kept, low, tau, high)[0], means[1] - means[0]
-    support = discoveries(b, z2) & xp.isfinite(shift)  # a column may be unobserved for a whole segment
-    return summary(b, options, verdict, tau - offset, chosen.valid, (*means, xp.where(support, shift, 0.0), support, z2))
+    shifts, shift = all_columns(panel, chosen, verdict.kept, low, tau, high)[0], means[1] - means[0]
+    support = discoveries(b, shifts.z2) & xp.isfinite(shift)  # a column may be unobserved for a whole segment
+    return summary(b, options, verdict, tau - offset, chosen.valid, (*means, xp.where(support, shift, 0.0), support), shifts)
 
 
 class Segments(NamedTuple):

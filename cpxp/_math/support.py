@@ -5,7 +5,7 @@ import math
 from statistics import NormalDist
 from typing import NamedTuple
 
-from .._backends import Array, Backend
+from .._backends import Array, Backend, tree_map
 from .._panel import Panel, Tally
 from .evidence.fit import Fit
 from .noise.regression import TRENDS
@@ -19,10 +19,18 @@ _RANK_GROWTH = 1.1
 _LEAK = 8.0  # with the factors left in, a column must show at least this small a part of its z²
 
 
+class Shifts(NamedTuple):
+    """Of one change in each column. The last two are in the data's units."""
+
+    z2: Array
+    effect: Array
+    variance: Array
+
+
 class Kept(NamedTuple):
     """What the small panel says of one change."""
 
-    z2: Array  # (..., W) for the kept columns
+    shifts: Shifts  # (..., W) of the kept columns
     along_factor: Array  # (...) whether a factor moved
     factors: Array  # (...) how many there are, not counting one that is only the change
 
@@ -30,42 +38,44 @@ class Kept(NamedTuple):
 def kept_columns(b: Backend, reduced: Reduced, fit: Fit, slot: Array, width: int) -> Kept:
     xp, (count, factors) = b.xp, reduced.loadings.shape[-2:]
     of = lambda a: (a @ slot[..., None])[..., 0]
-    own = of(fit.z2)[..., :width]
+    own, sd, unit = of(fit.z2)[..., :width], fit.sd[..., 0], finite(b, reduced.unit[..., :width])
+    # The stand-ins for gaps hide some of the noise, and add nothing to the estimate.
+    seen = xp.maximum(xp.mean(reduced.small.seen, axis=-1), 1 / reduced.small.rows)
+    jump, variance = of(fit.size) * sd, of(xp.linalg.diagonal(fit.inverse)[..., TRENDS:]) * (sd / seen) ** 2
+    in_units = lambda z2, jump, variance: Shifts(z2, jump * unit, variance * unit * unit)
     if not factors:
         none = xp.zeros_like(own[..., 0])
-        return Kept(own, none > 0, b.as_index(none))
-    sd, live = fit.sd[..., 0], reduced.small.live[..., count:]
-    jump, variance = of(fit.size) * sd, of(xp.linalg.diagonal(fit.inverse)[..., TRENDS:]) * sd * sd
-    loadings = reduced.loadings[..., :width, :]
+        return Kept(in_units(own, jump[..., :width], variance[..., :width]), none > 0, b.as_index(none))
+    live, loadings = reduced.small.live[..., count:], reduced.loadings[..., :width, :]
     whole = jump[..., :width] + (loadings @ jump[..., count:, None])[..., 0]
-    z2 = ratio(b, whole * whole, variance[..., :width] + (loadings**2 @ (variance[..., count:] * live)[..., None])[..., 0])
-    moved = xp.any(of(fit.moved)[..., count:] > 0.9, axis=-1)
+    variance = variance[..., :width] + (loadings**2 @ (variance[..., count:] * live)[..., None])[..., 0]
+    z2, moved = ratio(b, whole * whole, variance), xp.any(of(fit.moved)[..., count:] > 0.9, axis=-1)
     # A change in a few columns leaks into the others through the scores, so a column must lean the same way whole.
     sparse = xp.where(whole * jump[..., :width] > 0, xp.minimum(own, _LEAK * z2), 0.0)
-    return Kept(xp.where(moved[..., None], z2, sparse), moved, b.as_index(xp.sum(live, axis=-1)))
+    return Kept(in_units(xp.where(moved[..., None], z2, sparse), whole, variance), moved, b.as_index(xp.sum(live, axis=-1)))
 
 
-def all_columns(panel: Panel, chosen: Chosen, kept: Kept, low: Array, tau: Array, high: Array) -> tuple[Array, Tally | None]:
-    """Every column's z² for the step at `tau` between `low` and `high`; and, if the data was read, its sums before."""
+def all_columns(panel: Panel, chosen: Chosen, kept: Kept, low: Array, tau: Array, high: Array) -> tuple[Shifts, Tally | None]:
+    """Every column's shift for the step at `tau` between `low` and `high`; and, if the data was read, its sums before."""
     b, xp, reading, tested = panel.b, panel.b.xp, chosen.reading, chosen.tested
     if reading is None or tested is None:
-        return kept.z2, None
+        return kept.shifts, None
 
-    def test() -> tuple[Array, Tally]:
+    def test() -> tuple[Shifts, Tally]:
         used = reading
         if reading.rows.basis and b.flow.possible(kept.along_factor):
             # The change has gone out with the factor, so the columns are measured again with it in.
             basis = tuple(series * b.cast(~kept.along_factor)[..., None] for series in reading.rows.basis)
             used = passes.measure(panel, reading.rows._replace(basis=basis), reading.cleaning, reading.typical)
         tests, early = passes.contrast(panel, used, low, tau, high)
-        return tests.t2, early
+        return Shifts(tests.t2, tests.jump, tests.variance), early
 
     other = (tau != tested.tau) | (low != 0) | (high != panel.rows) | kept.along_factor
-    t2, early = b.flow.when(other, test, (tested.tests.t2, tested.early))
+    found, early = b.flow.when(other, test, (Shifts(tested.tests.t2, tested.tests.jump, tested.tests.variance), tested.early))
     # On the normal scale, or Student's tails would flood the support when the rows are few and the columns many.
     freedom = xp.maximum(reading.moments.level.counts - 2, 1.0)
-    z2 = (freedom - 0.5) * xp.log1p(finite(b, t2) / freedom)
-    return b.kernels.put(z2, chosen.kept, kept.z2), early
+    found = found._replace(z2=(freedom - 0.5) * xp.log1p(finite(b, found.z2) / freedom))
+    return tree_map(lambda every, some: b.kernels.put(every, chosen.kept, some), found, kept.shifts), early
 
 
 @functools.lru_cache(maxsize=64)

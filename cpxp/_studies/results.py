@@ -12,6 +12,7 @@ import numpy as np
 
 from .._tasks.labels import aligned, converters, printable, spreadsheet_safe
 from .._tasks.output import replacing
+from .._tasks.results import as_json, html_table
 from . import store
 from .design import Design
 
@@ -57,9 +58,17 @@ class Study:
                 temporary.write_text(text.getvalue(), encoding="utf-8")
         return text.getvalue()
 
+    def to_dict(self) -> dict[str, Any]:
+        """`rows` as plain Python for strict JSON."""
+        return as_json({"rows": self.rows})
+
     def __repr__(self) -> str:
-        if not self.rows:
-            return "Study with no finished cells"
+        return aligned(self._cells(), 2) if self.rows else "Study with no finished cells"
+
+    def _repr_html_(self) -> str:
+        return html_table(self._cells() if self.rows else [], "Study")
+
+    def _cells(self) -> list[list[str]]:
         varying = [
             k for k in _DESIGN if k in ("T", "p", "tau") or len({str(row[k]) for row in self.rows}) > 1
         ]
@@ -81,9 +90,7 @@ class Study:
             + [*(with_error(row, name) for name in digits), f"{row['seconds'] * 1e3:.3g}"]
             for row in self.rows
         ]
-        return aligned(
-            [["method", "law", *varying, "n", *(f"{name} (se)" for name in digits), "ms"], *body], 2
-        )
+        return [["method", "law", *varying, "n", *(f"{name} (se)" for name in digits), "ms"], *body]
 
 
 def assemble(settings: dict[str, Any], finished: list[dict[str, Any]]) -> Study:

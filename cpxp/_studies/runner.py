@@ -2,19 +2,33 @@
 
 import json
 import os
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 from .._backends import Backend, progress, seed_from
 from .._tasks.margins import LAWS, check_request
-from .._tasks.methods import Adaptive, Method, as_method, name_of
+from .._tasks.methods import Adaptive, Method, as_method, name_of, uses
 from .._tasks.options import byte_count, flag, one_of, whole_number
 from . import store
 from .cells import Cell, Settings, described, run_cell
 from .design import Design
 from .results import Study, assemble
 from .simulate import backend_for, require_room
+
+_ENGINE = 2  # raised whenever the default method gives other answers; the first release stored none
+
+
+def _warn_of_two_versions(path: Any, cells: list[Cell], finished: list[dict[str, Any]], waiting: list[int]) -> None:
+    older = [record["cell"] for record in finished if record.get("engine") != _ENGINE]
+    adaptive = lambda index: any(uses(method, Adaptive) for method in cells[index].methods.values())
+    if any(map(adaptive, older)) and (waiting or len(older) < len(finished)):
+        warnings.warn(
+            f"The adaptive rows of {path} come from two versions of that method: an earlier release of cpxp made "
+            f"{len(older)} of its {len(cells)} cells. To compare like with like, run the study again into a new file.",
+            stacklevel=4,
+        )
 
 
 def run_cells(
@@ -39,10 +53,11 @@ def run_cells(
     recipe = json.loads(json.dumps(recipe))
     finished = [] if path is None else store.resume(Path(path), recipe)
     waiting = sorted(set(range(len(cells))) - {record["cell"] for record in finished})
+    _warn_of_two_versions(path, cells, finished, waiting)
     if begin is not None:
         begin(len(cells) - len(waiting))
     for index in progress(waiting, len(waiting), "cells"):
-        finished.append({"cell": index, **run_cell(b, cells[index], settings)})
+        finished.append({"cell": index, "engine": _ENGINE, **run_cell(b, cells[index], settings)})
         if path is not None:
             store.append(Path(path), finished[-1])
     return assemble(recipe, finished)

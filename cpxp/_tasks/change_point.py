@@ -1,44 +1,22 @@
 """The result of `locate`."""
 
-import enum
 from dataclasses import dataclass, field
 from typing import Any
 
-from .._backends import Array, is_traced, register_pytree, to_host
-from .._math import estimate
+from .._backends import Array, Backend, choose, to_host
+from .._math.laws import shifts
 from . import margins
-from .labels import ChangedColumns, Labels, changed_columns, printable, strongest
+from .columns import ChangedColumns, changed_columns, leading_names
+from .labels import Labels, printable
+from .options import probability
+from .results import PATTERN_WORDS, STATIC, Pattern, Result, Status, as_json, html_table, is_concrete, words
 
-STATIC = {"static": True}
-
-
-class Status(enum.IntEnum):
-    """The codes in a result's `status`."""
-
-    OK = estimate.OK
-    NO_SIGNAL = estimate.NO_SIGNAL
-    INVALID = estimate.INVALID
+_NAMED = 5  # columns in the printed result
 
 
-class Pattern(enum.IntEnum):
-    """The codes in a result's `pattern`: what kind of change the data shows."""
-
-    NONE = estimate.NONE
-    STEP = estimate.STEP
-    GRADUAL = estimate.GRADUAL
-    TRANSIENT = estimate.TRANSIENT
-    SEVERAL = estimate.SEVERAL
-
-
-class Result:
-    """Makes a dataclass a JAX pytree as soon as one exists while JAX is loaded."""
-
-    def __post_init__(self) -> None:
-        register_pytree(type(self))
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state)
-        self.__post_init__()
+def _shift_interval(b: Backend, level: float, effect: Array, error: Array, *found: Array) -> tuple[Array, ...]:
+    shift, support = (b.xp.reshape(a, effect.shape) for a in found)
+    return tuple(b.xp.reshape(end, found[0].shape) for end in shifts.shift_interval(b, level, effect, error, shift, support))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,6 +39,8 @@ class ChangePoint(Result):
         The last scan over τ = 1 … T-1, up to a constant.
     status : int array (...)
         A `Status` code.
+    pattern : int array (...)
+        A `Pattern` code: whether one step fits, and if not, what does. The paper's methods assume one.
     serial_correlation, n_factors : array (...)
         What `adaptive` found: the lag-one correlation of the projection's noise, and the number of common
         factors. Zero where they were not looked for.
@@ -84,8 +64,16 @@ class ChangePoint(Result):
     _row_weight: Array
     _long_run: Array
     pattern: Array
+    _effect: Array  # these two are None unless the method has a model of each column's noise
+    _error: Array
     method: str = field(metadata=STATIC)
     _labels: Labels = field(default=Labels(), metadata=STATIC)
+
+    def _upgraded(self, state: dict[str, Any]) -> dict[str, Any]:
+        if "pattern" in state:
+            return state
+        one_step = choose(state["loss"]).as_index(state["status"] == Status.OK.value)  # which every method then assumed
+        return {**state, "pattern": one_step, "_effect": None, "_error": None}
 
     def _evidence(self) -> margins.Evidence:
         noise = (self.noise_variance, self._long_run)
@@ -133,6 +121,23 @@ class ChangePoint(Result):
         """
         return margins.margin_and_interval(self._evidence(), self.method, level, law, noise, n_paths, rng)[0]
 
+    def shift_interval(self, level: float = 0.95) -> tuple[Array, Array]:
+        """`low, high` for how far each column moved, in the data's units and shaped like `shift`.
+
+        It holds under the fitted noise, and allows for the uncertainty in `tau` and for the choice of `support`.
+        """
+        if self._effect is None:
+            cause = "was saved by an earlier release" if self.method == "adaptive" else f"is from {self.method}"
+            raise ValueError(f'This result {cause}, with no model of each column\'s noise. Run locate with "adaptive".')
+        arrays = self._effect, self._error, self.shift, self.support
+        low, high = choose(self.loss).run(_shift_interval, probability("level", level), *arrays)
+        return low, high
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """How the table was read: each guess, and what was left out."""
+        return self._labels.notes
+
     @property
     def label(self) -> Any:
         """The label of the first changed row. For a bare array, its number."""
@@ -147,31 +152,63 @@ class ChangePoint(Result):
         """The columns in `support` by name, strongest first, with their means before and after."""
         if self.tau.ndim:
             raise ValueError("changed_columns describes one data set. For a batch, read support and shift.")
-        arrays = (self.support, self._strength, self.mean_before, self.mean_after, self.shift)
-        return changed_columns(self._labels, *map(to_host, arrays))
+        return self._table(self._labels)
 
-    def __repr__(self) -> str:
-        if not hasattr(self.loss, "shape") or not hasattr(self.shift, "shape") or not self.shift.shape:
-            return f"ChangePoint(tau={self.tau!r}, ...)"  # a pytree of something else
-        head = f"ChangePoint ({self.method}, T={self.loss.shape[-1] + 1:,}, p={self.shift.shape[-1]:,})"
-        if is_traced(self.tau) or not hasattr(self.tau, "device"):
-            return f"{head}, not yet computed"
+    def _table(self, labels: Labels) -> ChangedColumns:
+        ends = () if self._effect is None else self.shift_interval()
+        arrays = (self.support, self._strength, self.mean_before, self.mean_after, self.shift, *ends)
+        return changed_columns(labels, *map(to_host, arrays))
+
+    def to_dict(self, level: float = 0.95, **options: Any) -> dict[str, Any]:
+        """The result as plain Python for strict JSON, with the interval at `level`. A batch gives nested lists."""
+        ends = [to_host(end) for end in self.confidence_interval(level, **options)]
+        scalars = ("jump_size", "noise_variance", "serial_correlation", "n_factors")
+        answer = {
+            "tau": self.tau,
+            "interval": ends,
+            "label": self.label,
+            "label_interval": list(map(self._labels.row, ends)),
+            "pattern": words(Pattern, self.pattern),
+            "status": words(Status, self.status),
+            **{name: getattr(self, name) for name in scalars},
+            "changed_columns": None if self.tau.ndim else self.changed_columns()._records(),
+            "level": float(level),
+            "method": self.method,
+            "rows": self.projection.shape[-1],
+            "columns": self._strength.shape[-1],
+            "notes": self.notes,
+        }
+        return as_json(answer)
+
+    def _described(self) -> tuple[str, list[tuple[str, str]]]:
+        if not all(getattr(a, "shape", ()) for a in (self.loss, self._strength)):
+            return f"ChangePoint(tau={self.tau!r}, ...)", []  # a pytree of something else
+        head = f"ChangePoint ({self.method}, T={self.loss.shape[-1] + 1:,}, p={self._strength.shape[-1]:,})"
+        if not is_concrete(self.tau):
+            return f"{head}, not yet computed", []
         tau, status = to_host(self.tau), to_host(self.status)
         if tau.ndim:
-            return (
-                f"{head}, batch {tau.shape}: tau from {tau.min()} to {tau.max()}, {(status == 0).sum():,} ok"
-            )
+            return f"{head}, batch {tau.shape}: tau from {tau.min()} to {tau.max()}, {(status == 0).sum():,} ok", []
         if status != Status.OK:
-            return f"{head}: {'no signal' if status == Status.NO_SIGNAL else 'invalid input'}"
+            return f"{head}: {'no signal' if status == Status.NO_SIGNAL else 'invalid input'}", []
         low, high = (int(end) for end in self.confidence_interval())
-        dated = self._labels.rows
-        moved = strongest(to_host(self.support), to_host(self._strength))
-        names = ", ".join(printable(self._labels.column(j)) for j in moved[:5]) + ", ..." * (len(moved) > 5)
-        lines = [
-            f"tau           {tau}" + (f" (first changed row: {printable(dated[tau])})" if dated else ""),
-            f"95% interval  [{low}, {high}]"
-            + (f" ({printable(dated[low])} to {printable(dated[high])})" if dated else ""),
-            f"jump size     {float(self.jump_size):.3g}, noise variance {float(self.noise_variance):.3g}",
-            f"changed       {len(moved):,} column{'s' * (len(moved) != 1)}" + (f": {names}" if names else ""),
+        dated, support = self._labels.rows, to_host(self.support)
+        count, names = int(support.sum()), leading_names(self._labels, support, to_host(self._strength), _NAMED)
+        listed = ": " * bool(count) + ", ".join(map(printable, names)) + ", ..." * (count > _NAMED)
+        return head, [
+            ("tau", f"{tau}" + (f" (first changed row: {printable(dated[tau])})" if dated else "")),
+            ("95% interval", f"[{low}, {high}]" + (f" ({printable(dated[low])} to {printable(dated[high])})" if dated else "")),
+            ("pattern", PATTERN_WORDS[int(self.pattern)]),
+            ("jump size", f"{float(self.jump_size):.3g}, noise variance {float(self.noise_variance):.3g}"),
+            ("changed", f"{count:,} column{'s' * (count != 1)}{listed}"),
+            *(("note", printable(note)) for note in self.notes),
         ]
-        return "\n  ".join([head, *lines])
+
+    def __repr__(self) -> str:
+        head, lines = self._described()
+        return "\n  ".join([head, *(f"{name:13} {text}" for name, text in lines)])
+
+    def _repr_html_(self) -> str:
+        head, lines = self._described()
+        columns = self.changed_columns() if lines else None
+        return html_table(lines, head, header=False) + (columns._repr_html_() if columns else "")

@@ -1,29 +1,34 @@
 """Testing whether there is a change at all."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
-from .._backends import Array
+from .._backends import Array, to_host
 from .._math import adaptive
 from .._math.estimate import status_of
 from .._panel import Panel
-from .change_point import Result, Status
 from .inputs import accept, compute, require_valid
+from .labels import Labels, printable
 from .locate import footprint
 from .methods import Adaptive
 from .options import whole_number
+from .results import STATIC, Result, Status, as_json, html_table, is_concrete, words
 
 
-@dataclass(frozen=True, eq=False)
+_LEVEL = 0.05  # of the verdict in words
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Detection(Result):
     """A test of "no change".
 
     Attributes
     ----------
     statistic : array (...)
-        How many standard deviations the best split stands above those of shuffled data.
+        The evidence for the best change as a normal score, or zero if it favours no change.
     pvalue : array (...)
-        Never below 1 / (n_resamples + 1). NaN for invalid input under `jax.jit`.
+        A bound on the chance of such evidence with no change. It is never below 1 / (n_resamples + 1), and is
+        NaN for invalid input under `jax.jit`.
     status : int array (...)
         A `Status` code.
     """
@@ -31,6 +36,33 @@ class Detection(Result):
     statistic: Array
     pvalue: Array
     status: Array
+    _labels: Labels = field(default=Labels(), metadata=STATIC)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """How the table was read: each guess, and what was left out."""
+        return self._labels.notes
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as plain Python for strict JSON. A batch gives nested lists."""
+        found = {"statistic": self.statistic, "pvalue": self.pvalue, "status": words(Status, self.status)}
+        return as_json(found | {"notes": self.notes})
+
+    def _verdict(self, level: float = _LEVEL) -> str:
+        if not is_concrete(self.pvalue):
+            return "not yet computed"
+        pvalue = to_host(self.pvalue)
+        if pvalue.ndim:
+            return f"batch {pvalue.shape}: evidence of a change in {(pvalue <= level).sum():,} at the {100 * level:g}% level"
+        if pvalue != pvalue:
+            return "invalid input"
+        return f"the mean changed (p <= {pvalue:.2g})" if pvalue <= level else f"no evidence of a change (p = {pvalue:.2g})"
+
+    def __repr__(self) -> str:
+        return "\n  ".join([f"Detection: {self._verdict()}", *(f"note: {printable(note)}" for note in self.notes)])
+
+    def _repr_html_(self) -> str:
+        return html_table([("verdict", self._verdict()), *(("note", note) for note in self.notes)], "Detection", header=False)
 
 
 def _test(panel: Panel, options: tuple[Adaptive, float]) -> tuple[Array, Array, Array]:

@@ -1,16 +1,19 @@
 """Checking the data, putting it where the backend can read it, and running a computation over its batch."""
 
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backends import ALWAYS_FITS, Array, Backend, HostArray, InvalidData, Parts, Window, choose, is_native, is_traced, to_host
+from .._backends import ALWAYS_FITS, Array, Backend, HostArray, InvalidData, Parts, Window, choose, is_native, is_sparse, is_traced, to_host
 from .._panel import Panel, Source
 from .options import byte_count, one_of, size_text, whole_number
 
+_MOST_SPARSE_CELLS = 10**11
+_COARSE = 0.05  # of a column's spread: a rounding step beyond it spoils the answer
 
 
 @dataclass(frozen=True)
@@ -29,14 +32,30 @@ class Data:
         return Source(self.b, self.array, self.time_axis).shape
 
 
+def require_room(size: int, what: str) -> None:
+    """Refuse at once what the host's memory cannot hold."""
+    if size > ALWAYS_FITS and size > (free := choose(None).room.free_memory()) / 2:
+        raise MemoryError(f"{what} needs {size_text(size)}, and {size_text(free)} is free. Take fewer rows or series.")
+
+
+def _sliceable(x: Any) -> Any:
+    """A sparse matrix in the format that its blocks are cut from quickest."""
+    if (cells := math.prod(x.shape)) > _MOST_SPARSE_CELLS:
+        raise MemoryError(
+            f"This sparse matrix of shape {x.shape} stands for {size_text(8 * cells)}, all of which would be read, "
+            "a block at a time. Drop its empty columns, or add up its rows over longer periods."
+        )
+    return x.toarray() if len(x.shape) < 2 else x.tocsc() if x.shape[1] >= x.shape[0] else x.tocsr()
+
+
 def as_array(x: Any, name: str = "x") -> Any:
     """`x` itself if it has a shape and slicing, else as a NumPy array. Either way it holds real numbers."""
     if isinstance(x, np.matrix):
         x = np.asarray(x)
-    if type(x).__module__.startswith("scipy.sparse"):
-        raise TypeError(f"{name} is a sparse matrix. Pass {name}.toarray().")
+    if is_sparse(x):
+        x = _sliceable(x) if name == "x" else x.toarray()
     if isinstance(x, str | bytes) or hasattr(x, "__fspath__"):
-        raise TypeError(f"{name} must be an array, not text. To analyse a file, run `cpxp locate FILE`.")
+        raise TypeError(f"{name} must be an array, not text. For a file, pass cpxp.read(path), or run `cpxp locate FILE`.")
     if not (hasattr(x, "shape") and hasattr(x, "__getitem__")):
         try:
             x = (
@@ -48,6 +67,8 @@ def as_array(x: Any, name: str = "x") -> Any:
             raise ValueError(
                 f"{name} has rows of different lengths. Give every row the same columns."
             ) from None
+    if any(size is None or size != size for size in x.shape):
+        raise ValueError(f"{name} does not know its own shape, {x.shape}. For Dask, call {name}.compute_chunk_sizes() first.")
     dtype = getattr(x, "dtype", None)
     if "complex" in str(dtype) or getattr(dtype, "kind", "") == "c":
         raise TypeError(f"{name} is complex. Pass its real and imaginary parts as separate columns.")
@@ -76,7 +97,7 @@ def accept(
     if axis >= len(shape):
         raise ValueError(f"time_axis is {axis}, but x has only {len(shape)} axes.")
     b = choose(x, backend, byte_count(memory))
-    data = Data(b, _place(b, x), axis % len(shape), omit, x)
+    data = Data(b, _place(b, x, axis % len(shape)), axis % len(shape), omit, x)
     *batch, rows, columns = data.shape
     if rows < least_rows:
         raise ValueError(
@@ -88,7 +109,20 @@ def accept(
     return data
 
 
-def _place(b: Backend, x: Any) -> Any:
+def _warn_of_rounding(b: Backend, x: Any, time_axis: int) -> None:
+    spans = [(0, min(size, 16) if axis == time_axis else size) for axis, size in enumerate(x.shape)]
+    first = HostArray(x, np.float64).read(spans)
+    spread = np.fmax.reduce(first, time_axis) - np.fmin.reduce(first, time_axis)
+    if np.any((spread > 0) & (b.eps * np.fmax.reduce(np.abs(first), time_axis) > _COARSE * spread)):
+        warnings.warn(
+            f"The {b.name} backend works in float32 here, which is too coarse for columns whose offset is so much larger than "
+            'their spread: the answer may be wrong. Subtract their means, or call jax.config.update("jax_enable_x64", True).',
+            RuntimeWarning,
+            stacklevel=7,
+        )
+
+
+def _place(b: Backend, x: Any, time_axis: int) -> Any:
     """`x` on the device if it is there already or fits with ease. Otherwise it will be read in blocks."""
     if b.holds(x):
         return x
@@ -101,7 +135,9 @@ def _place(b: Backend, x: Any) -> Any:
         if b.holds(x):
             return x
     host = HostArray(x, f"f{b.itemsize}")
-    fits = b.room.takes_whole(math.prod(host.shape) * b.itemsize)
+    if b.itemsize < getattr(getattr(x, "dtype", None), "itemsize", 0):
+        _warn_of_rounding(b, x, time_axis)
+    fits = b.room.takes_whole(math.prod(host.shape) * b.itemsize) and not is_sparse(x)
     return b.array(host.read([(0, n) for n in host.shape])) if fits else host
 
 

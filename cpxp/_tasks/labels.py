@@ -1,10 +1,11 @@
-"""Names for rows and columns, and the table of changed columns. No data frame library is needed here."""
+"""Names for rows and columns, and how they are written. No data frame library is needed here."""
 
 import datetime
+import importlib
 import unicodedata
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,8 @@ class Labels:
 
     rows: tuple[Any, ...] | None = None
     columns: tuple[Any, ...] | None = None
+    notes: tuple[str, ...] = ()  # how the table was read
+    grid: tuple[int, ...] | None = None  # the shape of the columns, if they are an image
 
     def row(self, index: np.ndarray) -> Any:
         """The label of each row number, or None for the row after the last."""
@@ -26,6 +29,8 @@ class Labels:
         return found[()] if index.ndim == 0 else found
 
     def column(self, index: int) -> Any:
+        if self.grid is not None:
+            return tuple(map(int, np.unravel_index(index, self.grid)))
         return int(index) if self.columns is None else self.columns[index]
 
 
@@ -47,8 +52,10 @@ def printable(label: Any) -> str:
 
 
 def spreadsheet_safe(cell: Any) -> Any:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
-    return f"'{cell}" if isinstance(cell, str) and cell.lstrip(" ").startswith(tuple("=+-@\t\r\n")) else cell
+    """Text with its control characters spelt out, and a leading apostrophe if it would run as a formula."""
+    if not isinstance(cell, str):
+        return cell
+    return "'" * cell.lstrip(" ").startswith(tuple("=+-@\t\r\n")) + printable(cell)
 
 
 def aligned(rows: Sequence[Sequence[str]], text_columns: int = 1) -> str:
@@ -62,55 +69,8 @@ def aligned(rows: Sequence[Sequence[str]], text_columns: int = 1) -> str:
 converters: dict[str, Callable[..., Any]] = {}
 
 
-class ChangedColumn(NamedTuple):
-    column: Any
-    before: float
-    after: float
-    shift: float
-
-
-@dataclass(frozen=True, repr=False)
-class ChangedColumns(Sequence[ChangedColumn]):
-    """The changed columns, strongest first. Each row has `column`, `before`, `after` and `shift`."""
-
-    rows: tuple[ChangedColumn, ...]
-
-    def __len__(self) -> int:
-        return len(self.rows)
-
-    def __getitem__(self, index: Any) -> Any:
-        return ChangedColumns(self.rows[index]) if isinstance(index, slice) else self.rows[index]
-
-    def __iter__(self) -> Iterator[ChangedColumn]:
-        return iter(self.rows)
-
-    def to_dataframe(self) -> Any:
-        """The same table as a pandas DataFrame."""
-        return converters["dataframe"](list(self.rows), columns=ChangedColumn._fields)
-
-    def __repr__(self) -> str:
-        return table_text(self, 20)
-
-
-def table_text(table: ChangedColumns, most: int) -> str:
-    if not table:
-        return "(no single column stands out)"
-    body = [
-        (printable(r.column), f"{r.before:.6g}", f"{r.after:.6g}", f"{r.shift:+.4g}") for r in table[:most]
-    ]
-    rest = f"\n... and {len(table) - most:,} more" if len(table) > most else ""
-    return aligned([ChangedColumn._fields, *body]) + rest
-
-
-def changed_columns(
-    labels: Labels, support: np.ndarray, strength: np.ndarray, *values: np.ndarray
-) -> ChangedColumns:
-    """The table for one change, from its means before and after and its shift."""
-    order = strongest(support, strength)
-    cells = zip(map(labels.column, order), *(v[order].tolist() for v in values), strict=True)
-    return ChangedColumns(tuple(ChangedColumn(*row) for row in cells))
-
-
-def strongest(support: np.ndarray, strength: np.ndarray) -> np.ndarray:
-    chosen = np.flatnonzero(support)
-    return chosen[np.argsort(-strength[chosen], kind="stable")]
+def __getattr__(name: str) -> Any:
+    """Pickles of the first release look for the table of changed columns here."""
+    if name in ("ChangedColumn", "ChangedColumns"):
+        return getattr(importlib.import_module(".columns", __package__), name)
+    raise AttributeError(name)

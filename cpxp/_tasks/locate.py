@@ -12,7 +12,7 @@ from .._math.estimate import INVALID, Estimate
 from .._panel import Panel
 from .change_point import ChangePoint
 from .inputs import Data, Footprint, accept, compute, require_valid
-from .methods import Adaptive, Inspect, Method, PlugIn, as_method, name_of
+from .methods import Adaptive, Inspect, Method, PlugIn, as_method, name_of, uses
 
 
 def estimate(panel: Panel, method: Method, given: Array = None) -> Estimate:
@@ -75,16 +75,12 @@ def _split_off_numbers(data: Data, method: Method) -> tuple[Method, tuple[Array,
     return replace(method, init=1), (_given_splits(data, "init", first),)
 
 
-def _uses(method: Any, kind: type) -> bool:
-    return isinstance(method, kind) or (isinstance(method, PlugIn) and _uses(method.init, kind))
-
-
 def footprint(data: Data, method: Method) -> Footprint:
     *_, rows, columns = data.shape
     working = 8 * (rows + columns)
-    if _uses(method, Adaptive):
+    if uses(method, Adaptive):
         working = 30 * columns + 100 * rows
-    return Footprint(working + 4 * rows * columns * _uses(method, Inspect), 5 * columns + 3 * rows)
+    return Footprint(working + 4 * rows * columns * uses(method, Inspect), 7 * columns + 3 * rows)
 
 
 def locate(
@@ -97,11 +93,11 @@ def locate(
     memory: Any = None,
 ) -> ChangePoint:
     method = as_method(method)
-    if nan_policy == "omit" and _uses(method, Inspect):
+    if nan_policy == "omit" and uses(method, Inspect):
         raise ValueError(
             'Inspect takes no missing values. With nan_policy="omit", use "adaptive" or "plugin".'
         )
-    least = 4 if _uses(method, Adaptive) or _uses(method, Inspect) else 2
+    least = 4 if uses(method, Adaptive) or uses(method, Inspect) else 2
     data = accept(
         x, time_axis=time_axis, nan_policy=nan_policy, backend=backend, memory=memory, least_rows=least
     )

@@ -86,7 +86,7 @@ def _both(b: Backend, request: Request, fit: Evidence, key: Any) -> tuple[Array,
         low = high = fit.tau
         margin = reach = _limit_margin(b, request, fit, key)
     low, high = widen(b, low, high, reach, fit.row_weight)
-    return margin, xp.where(usable, low, 1), xp.where(usable, high, fit.loss.shape[-1])
+    return margin, b.as_index(xp.where(usable, low, 1)), b.as_index(xp.where(usable, high, fit.loss.shape[-1]))
 
 
 def margin_and_interval(

@@ -168,3 +168,8 @@ def _splits(name: str, values: Any) -> Any:
         return tuple(map(nest, item)) if isinstance(item, list) else item
 
     return nest(array.tolist())
+
+
+def uses(method: Any, kind: type) -> bool:
+    """Whether a method is of this kind, or starts from one that is."""
+    return isinstance(method, kind) or (isinstance(method, PlugIn) and uses(method.init, kind))

@@ -1,14 +1,19 @@
 """The result of `segment`."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from .._backends import Array, choose, to_host
-from .change_point import STATIC, ChangePoint, Result
-from .labels import ChangedColumns, Labels, aligned, changed_columns, printable
+from .change_point import ChangePoint
+from .columns import ChangedColumns, leading_names
+from .labels import Labels, aligned, converters, printable
 from .options import flag, probability, whole_number
+from .results import STATIC, Pattern, Result, as_json, html_table, is_concrete, words
+
+_SHOWN, _NAMED = 20, 3  # changes in the printed result, and columns for each
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,6 +32,8 @@ class Segmentation(Result):
         How far they moved. Zero outside `support`.
     means : array (N + 1, p)
         The mean of every column in every segment. NaN where nothing was observed.
+    patterns : int array (N,)
+        A `Pattern` code for each change: `STEP`, `GRADUAL` or `TRANSIENT`, or `NONE` if `n_changes` forced it.
     """
 
     taus: Array
@@ -39,6 +46,9 @@ class Segmentation(Result):
     _offsets: tuple[int, ...] = field(metadata=STATIC)
     _rows: int = field(metadata=STATIC)
     _labels: Labels = field(default=Labels(), metadata=STATIC)
+
+    def _upgraded(self, state: dict[str, Any]) -> dict[str, Any]:
+        return {"patterns": 0 * state["taus"] + Pattern.STEP.value, **state}
 
     def confidence_interval(
         self, level: float = 0.95, *, simultaneous: bool = False, **options: Any
@@ -76,35 +86,73 @@ class Segmentation(Result):
         count = len(self._fits)
         if whole_number("change", change, -count) >= count:
             raise IndexError(f"There is no change with index {change}: there are {count}.")
-        i = change % count
-        rows = (
-            self.support[i, :],
-            self._fits[i]._strength,
-            self.means[i, :],
-            self.means[i + 1, :],
-            self.shift[i, :],
-        )
-        return changed_columns(self._labels, *map(to_host, rows))
+        return self._fits[change]._table(self._labels)
 
-    def __repr__(self) -> str:
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """How the table was read: each guess, and what was left out."""
+        return self._labels.notes
+
+    def _records(self, level: float = 0.95, **options: Any) -> dict[str, list[Any]]:
+        low, high = map(to_host, self.confidence_interval(level, **options))
+        each = [(to_host(fit.support), to_host(fit._strength)) for fit in self._fits]
+        return {
+            "label": self.labels,
+            "label_low": self._labels.row(low).tolist(),
+            "label_high": self._labels.row(high).tolist(),
+            "tau": to_host(self.taus).tolist(),
+            "low": low.tolist(),
+            "high": high.tolist(),
+            "pattern": words(Pattern, self.patterns),
+            "size": [float(fit.jump_size) for fit in self._fits],
+            "strength": to_host(self.strength).tolist(),
+            "n_columns": [int(support.sum()) for support, _ in each],
+            "leading_columns": [leading_names(self._labels, *found, _NAMED) for found in each],
+        }
+
+    def to_dataframe(self, level: float = 0.95, **options: Any) -> Any:
+        """A pandas DataFrame with a row for each change. `size` is in standard deviations of the noise."""
+        return converters["dataframe"](self._records(level, **options))
+
+    def to_dict(self, level: float = 0.95, **options: Any) -> dict[str, Any]:
+        """The result as plain Python for strict JSON, with the intervals at `level`."""
+        found = self._records(level, **options)
+        answer = {
+            "taus": found["tau"],
+            "intervals": list(zip(found["low"], found["high"], strict=True)),
+            "labels": found["label"],
+            "label_intervals": list(zip(found["label_low"], found["label_high"], strict=True)),
+            "patterns": found["pattern"],
+            "sizes": found["size"],
+            "strength": found["strength"],
+            "changed_columns": [fit._table(self._labels)._records() for fit in self._fits],
+            "level": float(level),
+            "method": "adaptive",
+            "rows": self._rows,
+            "columns": math.prod(self.means.shape[1:]),
+            "notes": self.notes,
+        }
+        return as_json(answer)
+
+    def _described(self) -> tuple[str, list[tuple[str, ...]]]:
         count = len(self._fits)
         head = f"Segmentation (T={self._rows:,}): {count or 'no'} change{'s' * (count > 1)}"
-        if not count or not hasattr(self.taus, "device"):
-            return head
-        low, high = map(to_host, self.confidence_interval())
-        columns = zip(
-            self.labels,
-            to_host(self.taus),
-            low,
-            high,
-            to_host(self.strength),
-            to_host(self.support),
-            strict=True,
-        )
-        rows = [
-            (printable(name), str(tau), f"[{a}, {z}]", f"{s:.1f}", f"{moved.sum():,}")
-            for name, tau, a, z, s, moved in columns
+        if not count or not is_concrete(self.taus):
+            return head, []
+        found = self._records()
+        shown = (found[name][:_SHOWN] for name in ("label", "tau", "low", "high", "pattern", "strength", "n_columns"))
+        table = [("first changed row", "tau", "95% interval", "pattern", "strength", "columns")] + [
+            (printable(label), str(tau), f"[{low}, {high}]", pattern, f"{strength:.1f}", f"{moved:,}")
+            for label, tau, low, high, pattern, strength, moved in zip(*shown, strict=True)
         ]
-        table = [("first changed row", "tau", "95% interval", "strength", "columns"), *rows[:20]]
-        text = aligned(table) if self._labels.rows else aligned([row[1:] for row in table], 0)
-        return f"{head}\n{text}" + (f"\n... and {count - 20:,} more" if count > 20 else "")
+        head += f", of which the first {_SHOWN} are shown" * (count > _SHOWN)
+        return head, [row[0 if self._labels.rows else 1 :] for row in table]
+
+    def __repr__(self) -> str:
+        head, table = self._described()
+        text = [aligned(table, int(bool(self._labels.rows)))] if table else []
+        return "\n".join([head, *text, *(f"note: {printable(note)}" for note in self.notes)])
+
+    def _repr_html_(self) -> str:
+        head, table = self._described()
+        return html_table(table, head) + html_table([("note", note) for note in self.notes], header=False) * bool(self.notes)

@@ -168,7 +168,7 @@ class NumPy(Backend):
         return np.asarray(a, dtype=self.dtype)
 
     def as_index(self, a: Array) -> Array:
-        return np.asarray(a, dtype=np.int64)
+        return np.asarray(a, dtype=np.int64)[()]
 
     @contextlib.contextmanager
     def scope(self) -> Iterator[None]:

@@ -1,6 +1,5 @@
-"""Reading a user's file."""
+"""Opening a user's file. A library parses each format, and `tables` says what the columns mean."""
 
 from .formats import read
-from .reading import Loaded, Reading
 
-__all__ = ["Loaded", "Reading", "read"]
+__all__ = ["read"]

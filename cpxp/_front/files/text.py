@@ -1,4 +1,4 @@
-"""From the bytes of a text table to lines of cells."""
+"""How a text table is written: its encoding and its delimiter."""
 
 import codecs
 import collections
@@ -8,9 +8,10 @@ import itertools
 import re
 from collections.abc import Iterator
 
-from .dates import is_date
-from .numbers import MISSING, is_number
-from .reading import Line, Reading
+from ..tables import Reading, Unclear
+from ..tables.cells import is_number, missing_marks
+from ..tables.spellings import is_time
+from .layout import Line
 
 DELIMITERS = {"tab": "\t", "semicolon": ";", "comma": ",", "bar": "|", "space": " "}
 _MARKS = (
@@ -19,7 +20,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_SAMPLED_LINES, _SAMPLED_CHARACTERS = 60, 2**21
+_SAMPLED_LINES, SAMPLED_CHARACTERS = 60, 2**16
+_MISSING = missing_marks(Reading())
 
 
 def decode(raw: bytes, encoding: str | None) -> tuple[str, str]:
@@ -37,11 +39,11 @@ def decode(raw: bytes, encoding: str | None) -> tuple[str, str]:
         if "\0" not in text:
             return text.lstrip("\ufeff").rstrip("\x1a"), name
     raise ValueError(
-        "The file is not a text table, .npy, .npz, Parquet or xlsx. If it is text, pass --encoding."
+        "The file is not a text table, nor in any other format that cpxp reads. If it is text, pass --encoding."
     )
 
 
-def _lines(text: str, delimiter: str, strict: bool) -> Iterator[Line]:
+def lines_of(text: str, delimiter: str, strict: bool) -> Iterator[Line]:
     source = io.StringIO(text, newline=None)
     rows = (line.replace("\t", " ").strip(" \n") + "\n" for line in source) if delimiter == " " else source
     reader = csv.reader(rows, delimiter=delimiter, skipinitialspace=True, strict=strict)
@@ -52,7 +54,7 @@ def _lines(text: str, delimiter: str, strict: bool) -> Iterator[Line]:
             start = reader.line_num + 1
     except csv.Error as error:
         if strict and "expected after" in str(error):  # a space or a stray quote inside a cell
-            yield from itertools.dropwhile(lambda line: line.number < start, _lines(text, delimiter, False))
+            yield from itertools.dropwhile(lambda line: line.number < start, lines_of(text, delimiter, False))
         elif strict:
             raise ValueError(
                 f"Row {start} cannot be split ({error}). Check its quotes, or pass --delimiter."
@@ -60,9 +62,8 @@ def _lines(text: str, delimiter: str, strict: bool) -> Iterator[Line]:
 
 
 def _sample(text: str, delimiter: str) -> list[list[str]]:
-    lines = (line.cells for line in _lines(text[:_SAMPLED_CHARACTERS], delimiter, False) if any(line.cells))
-    rows = list(itertools.islice(lines, _SAMPLED_LINES))
-    return rows[:-1] or rows if len(text) > _SAMPLED_CHARACTERS else rows
+    lines = (line.cells for line in lines_of(text, delimiter, False) if any(line.cells))
+    return list(itertools.islice(lines, _SAMPLED_LINES))
 
 
 def _merit(rows: list[list[str]]) -> float:
@@ -72,7 +73,7 @@ def _merit(rows: list[list[str]]) -> float:
         return 0.0
     width, agreeing = collections.Counter(map(len, body)).most_common(1)[0]
     cells = [cell for row in body[-12:] for cell in row[-30:]]
-    readable = sum(cell.lower() in MISSING or is_number(cell) or is_date(cell) for cell in cells) / len(cells)
+    readable = sum(cell.lower() in _MISSING or is_number(cell) or is_time(cell) for cell in cells) / len(cells)
     return 0.0 if width == 1 else readable * (1 + agreeing / len(body)) / 2 + 1e-3
 
 
@@ -80,20 +81,17 @@ def _guess_delimiter(text: str, decimal: str | None) -> str:
     samples = {delimiter: _sample(text, delimiter) for delimiter in DELIMITERS.values()}
     whole = [row[0] for row in samples["\t"] if len(row) == 1]
     if len(whole) == len(samples["\t"]) > 1 and all(
-        is_number(c) or c.lower() in MISSING for c in whole[len(whole) // 3 + 1 :]
+        is_number(c) or c.lower() in _MISSING for c in whole[len(whole) // 3 + 1 :]
     ):
         # Every line reads as one number, so a comma or a space in it may separate nothing.
         for mark in ", ":
             if any(mark in cell for cell in whole[len(whole) // 3 + 1 :]):
                 widths = {len(row) for row in samples[mark][len(whole) // 3 :]}
-                titles = [cell for cell in whole if not is_number(cell) and cell.lower() not in MISSING]
+                titles = [cell for cell in whole if not is_number(cell) and cell.lower() not in _MISSING]
                 if decimal == mark or len(widths) > 1 or (titles and mark not in titles[-1]):
                     continue
                 if not titles and decimal is None and mark == ",":
-                    raise ValueError(
-                        f"Row 1 ({whole[0]}) is one number or several. "
-                        "Pass --decimal comma, or --delimiter comma."
-                    )
+                    raise Unclear(f"Row 1 ({whole[0]}) is one number or several.", "--decimal comma", "--delimiter comma")
                 return mark
         return "\t"
     merits = {delimiter: _merit(rows) for delimiter, rows in samples.items()}
@@ -101,16 +99,24 @@ def _guess_delimiter(text: str, decimal: str | None) -> str:
     return next(delimiter for delimiter, merit in merits.items() if merit >= 0.6 * max(merits.values()))
 
 
-def split(raw: bytes, how: Reading) -> tuple[list[Line], str, str]:
-    """The lines, the delimiter, and a description of both."""
+def head_of(text: str, lines: int) -> str:
+    """The first whole lines, at least so many of them."""
+    end = SAMPLED_CHARACTERS
+    while end < len(text) and text.count("\n", 0, end) < lines:
+        end *= 2
+    return text if end >= len(text) else text[: text.rfind("\n", 0, end) + 1]
+
+
+def dialect(raw: bytes, how: Reading) -> tuple[str, str, str]:
+    """The text with plain line ends, its delimiter, and a description of both."""
     text, encoding = decode(raw, how.encoding)
+    text = text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
     delimiter = DELIMITERS.get(how.delimiter or "", (how.delimiter or "").replace("\\t", "\t"))
     if len(delimiter) > 1:
         raise ValueError(f"--delimiter must be one character, or one of {', '.join(DELIMITERS)}.")
-    if hint := re.match(r'"?sep=(.)"?(?=[\r\n])', text):
+    if hint := re.match(r'"?sep=(.)"?(?=\n)', text):
         delimiter, text = delimiter or hint[1], text[hint.end() :]
-    delimiter = delimiter or _guess_delimiter(text, how.decimal)
-    lines = list(_lines(text, delimiter, True))
+    head = head_of(text, 4)
+    delimiter = delimiter or _guess_delimiter(head, how.decimal)
     name = next((name for name, mark in DELIMITERS.items() if mark == delimiter), repr(delimiter))
-    several = any(len(line.cells) > 1 for line in lines)
-    return lines, delimiter, f"{encoding} text" + f", {name}-separated" * several
+    return text, delimiter, f"{encoding} text" + f", {name}-separated" * (delimiter in head)

@@ -121,7 +121,9 @@ def place(b: Backend, small: Small, fit: Fit, found: Events, slot: Array) -> Pla
     loss = unless_unproven(b, loss, of(found.evidence), of(b.cast(found.real)) > 0)
 
     unit = ratio(b, pull, xp.sqrt(total(b, pull * pull)))
-    series = b.kernels.from_cosines((unit / fit.sd.mT) @ small.y * b.cast(b.arange(0, rows) > 0))[..., 0, :]
+    # The residual and the changes, which leaves out any trend.
+    shown = b.kernels.from_cosines(unit @ ratio(b, fit.own.scored, fit.weight)) + (unit @ fit.size) @ profiles(b, rows, fit.changes)
+    series = shown[..., 0, :] - xp.mean(shown, axis=-1)
     weight = ((unit * unit) @ small.seen)[..., 0, :]
     tau = of(fit.changes.tau(b))
     long_run = ((unit * unit) @ (1 / information))[..., 0] * tau * (rows - tau) / rows

@@ -178,6 +178,8 @@ class Tests(NamedTuple):
     t2: Array  # under the column's noise once the step is fitted
     early_control: Array  # z² for a step within each side, which a change at the split leaves alone
     late_control: Array
+    jump: Array  # the difference of the means, and its variance
+    variance: Array
 
 
 def _difference(xp: Any, early: Tally, late: Tally) -> tuple[Array, Array]:
@@ -200,7 +202,8 @@ def _tests(xp: Any, column: tuple[Moments, Typical, Sides, Array]) -> Tests:
     t = z_under(_whitening(xp, white.mean, net, phi))[0]
     controls = (_difference(xp, *halves) for halves in (parts[:2], parts[2:]))
     capped = (xp.minimum(d * d * n * white.level * white.precision, steps.DENSE_CAP) for d, n in controls)
-    return Tests(*z_under(white), t * t, *capped)
+    rows_worth = xp.maximum(information * left * (1 - phi) / (1 + phi), 0.25)
+    return Tests(*z_under(white), t * t, *capped, jump, net.level / rows_worth)
 
 
 def contrast(panel: Panel, reading: Reading, low: Array, tau: Array, high: Array) -> tuple[Tests, Tally]:

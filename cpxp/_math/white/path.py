@@ -7,6 +7,7 @@ from ..._backends import Array
 from ..._panel import Panel, Tally
 from ..evidence.sparsity import Census, dense_evidence
 from ..laws.intervals import posterior_quantile
+from ..support import Shifts
 from ..vectors import before, finite, total
 from . import survey
 from .step import Fitted, fit_step
@@ -20,7 +21,7 @@ _DENSE_ERRORS = 3.5
 class Answer(NamedTuple):
     fitted: Fitted
     tau: Array
-    z2: Array  # (..., p)
+    shifts: Shifts
     early: Tally  # of the cells as they are stored
     late: Tally
     stands: Array
@@ -56,4 +57,4 @@ def answer(panel: Panel, found: survey.Survey, width: int, needed: float) -> Ans
         certain = total(b, b.cast(fitted.placed.loss < _CERTAIN)) == 1
         further = survey.nothing_further(b, found, sums, every, b.cast(tau)[..., None], rows)
         stands = stands & further & (certain | ~missed)[..., 0]
-    return Answer(fitted, tau, every.z2, early, late, stands)
+    return Answer(fitted, tau, Shifts(every.z2, every.jump, every.variance), early, late, stands)

@@ -108,6 +108,8 @@ class AtStep(NamedTuple):
     memory: Array  # the z-score of the lag-one correlation
     pull: Array  # the step's contrast times the precision
     explained: Array  # its z² against the variance with the step in
+    jump: Array
+    variance: Array  # of the jump
 
 
 def _at_step(xp: Any, given: tuple[Column, Tally, Tally]) -> AtStep:
@@ -118,7 +120,8 @@ def _at_step(xp: Any, given: tuple[Column, Tally, Tally]) -> AtStep:
     # The move across the step is taken off, though its noise is not known.
     phi = 1 - (column.roughness - relative / (2 * rows)) * (rows - 2) / ((rows - 1) * left)
     memory = xp.where(column.precision > 0, phi * rows / xp.sqrt(rows + 2 * relative / left), 0.0)
-    return AtStep(left, memory, jump * xp.sqrt(information) * column.precision, relative * information)
+    variance = xp.where(column.precision > 0, left * rows / ((rows - 2) * information * column.precision), 0.0)
+    return AtStep(left, memory, jump * xp.sqrt(information) * column.precision, relative * information, jump, variance)
 
 
 def at_step(panel: Panel, found: Survey, early: Tally, late: Tally) -> AtStep:

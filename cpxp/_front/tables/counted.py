@@ -1,0 +1,133 @@
+"""A column of numbers as time. Its name and its values must agree, unless the values leave no doubt."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from .grid import Grid, Time, dates, plain
+
+# The parts of a date, from the largest: their names, and their least and greatest values.
+PARTS = {
+    "year": (r"(fiscal|financial|calendar|iso)?(years?|yr|yyyy)|yy|y|fy|jahr|ann[eé]e|a[nñ]n?o|jaar|[aå]r|年", 0, 2200),
+    "quarter": (r"quarter|qtr|q|quartal|trimestre", 1, 4),
+    "month": (r"month|mon?|mth|mnth|mm|m|monat|mois|mese?|maand|月", 1, 12),
+    "week": (r"(iso|epi)?week(ofyear)?|wk|kw|cw|woche|semaine|semana", 0, 53),
+    "day of the year": (r"doy|dayofyear|yday|julianday", 1, 366),
+    "day": (r"day(ofmonth)?|dy|dd?|da|tag|jour|d[ií]a|giorno|dag|日", 1, 31),
+    "weekday": (r"weekday|dow|dayofweek|wday", 0, 7),
+    "hour": (r"hour(ofday)?|hr|hh?|stunde|heure|hora", 0, 24),
+    "minute": (r"minute|min|mi|mn|mm", 0, 59),
+    "second": (r"second|sec|ss", 0, 60),
+}
+_PART = {part: re.compile(rf"(?:{names})(?:no|num|number)?") for part, (names, _, _) in PARTS.items()}
+_TIME_NAME = re.compile(
+    r"(^|_)(date(time)?|time(stamp)?|ts|dt|ds|t|epoch|unix|period|elapsed|datum|zeit|fecha|yyyymm(dd)?|yearmonth|yearweek"
+    r"|year|month|week|day|hour|second|minute|created|updated|step|frame|iteration|cycle)s?(_|$)|_(at|on)$"
+)
+_ROW_NAME = re.compile(r"(#|n[or]?|i|idx?|index|rows?|obs(ervation)?|sample|unnamed_\d+|index_level_\d+)(_?(id|no|num(ber)?|index))?|")
+_ANY_NAME = re.compile("|".join([_TIME_NAME.pattern, *(f"^(?:{p.pattern})$" for p in (_ROW_NAME, *_PART.values()))]))
+_FIRST_ROWS = 32  # in which a column must run one way to be looked at, if its name says nothing
+_MOSTLY = 0.75  # of the steps; the rest may be weekends, gaps, or the start of the next series of a long table
+_SECONDS = (3e8, 4.2e9)  # Unix time from 1979 to 2103
+_SERIAL, _SERIAL_EPOCH = (20_000, 60_000), 25_569  # a spreadsheet's days from 1954 to 2064, and its 1970
+
+
+def words(name: Any) -> str:
+    """A name in lower case, with its words joined by underscores and without a unit in brackets."""
+    name = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", re.sub(r"(?<=.)[(\[].*", "", str(name)))
+    return re.sub(r"[\s_.:/-]+", "_", name.lower()).strip("_")
+
+
+def candidates(grid: Grid) -> list[int]:
+    """The numeric columns that are worth a look, found at a cost that suits a million of them."""
+    steps = np.diff(grid.block[:_FIRST_ROWS].astype(float), axis=0)
+    rising, falling = (steps > 0).sum(axis=0), (steps < 0).sum(axis=0)
+    one_way = np.minimum(rising, falling) <= np.maximum(rising, falling) * (1 - _MOSTLY)
+    ends = grid.numeric if len(grid.numeric) <= 2 * _FIRST_ROWS else [*grid.numeric[:_FIRST_ROWS], *grid.numeric[-_FIRST_ROWS:]]
+    named = [i for i in ends if isinstance(grid.names[i], str) and _ANY_NAME.search(words(grid.names[i]))]
+    return sorted({*map(int, named), *grid.numeric[one_way].tolist()})
+
+
+def _one_way(values: np.ndarray) -> bool:
+    steps = np.diff(values)
+    return bool(max((steps > 0).sum(), (steps < 0).sum()) >= max((1 + _MOSTLY) / 2 * (steps != 0).sum(), 1))
+
+
+def regular(values: np.ndarray, slack: float = 0.12) -> bool:
+    """Whether most steps that are not zero are alike, as months are."""
+    steps = np.diff(values)
+    steps = steps[steps != 0]
+    return len(steps) > 1 and np.mean(np.abs(steps - np.median(steps)) <= slack * abs(np.median(steps))) >= _MOSTLY
+
+
+def _calendar(values: np.ndarray) -> np.ndarray | None:
+    """20240131 and 2024013123 as dates."""
+    for digits in (8, 10, 12, 14):
+        day, rest = np.divmod(values.astype(np.int64), 10 ** (digits - 8))
+        hour, rest = np.divmod(rest * 10 ** (14 - digits), 10**4)
+        if day.min() >= 18000101 and day.max() <= 21991231 and hour.max() <= 24:
+            month = ((day // 10**4 - 1970) * 12 + day // 100 % 100 - 1).astype("datetime64[M]")
+            found = month.astype("datetime64[D]") + (day % 100 - 1)
+            if ((day // 100 % 100 - 1) % 100 < 12).all() and (found.astype("datetime64[M]") == month).all():
+                return found.astype("datetime64[s]") + hour * 3600 + rest // 100 * 60 + rest % 100
+    return None
+
+
+def _stamps(values: np.ndarray, named_date: bool) -> np.ndarray | None:
+    """Unix time in any unit, and a spreadsheet's serial days."""
+    for scale in (1, 1e3, 1e6, 1e9):
+        if _SECONDS[0] * scale < values.min() and values.max() < _SECONDS[1] * scale:
+            return np.rint(values / scale * 1e6).astype("datetime64[us]")
+    if named_date and _SERIAL[0] < values.min() and values.max() < _SERIAL[1]:
+        return np.rint((values - _SERIAL_EPOCH) * 86400).astype("datetime64[s]")
+    return None
+
+
+def _year_and_part(values: np.ndarray) -> np.ndarray | None:
+    """Keys for 202101, which is a month or a week."""
+    year, part = np.divmod(values, 100)
+    if year.min() < 1800 or year.max() > 2200 or part.min() < 1 or part.max() > 53:
+        return None
+    return year * (12 if part.max() <= 12 else 53) + part
+
+
+def part_of_date(name: str, values: np.ndarray, parts: list[str]) -> str | None:
+    """Which part a column is, given the `parts` that are known already."""
+    for part, (_, least, most) in PARTS.items():
+        fits = _PART[part].fullmatch(name.replace("_", "")) and least <= values.min() and values.max() <= most
+        if fits and part not in parts and (values % 1 == 0).all():
+            if part == "year":
+                plausible = values.min() > 1000 and len(name) > 1 or (len(name) > 1 and (np.diff(values) >= 0).all())
+            else:
+                constant = values.min() == values.max() and bool(parts)
+                plausible = constant or regular(values, 0) or (bool(parts) and (len(name) > 3 or part in ("month", "day")))
+            if plausible or (part == "year" and values.min() > 1000 and _one_way(values)):
+                return part
+    return None
+
+
+def time_from_numbers(name: Any, values: np.ndarray, leading: bool, forced: bool) -> Time | None:
+    """None if the column is data. `leading` says that no data stands to its left."""
+    name, steps = words(name), np.diff(values)
+    timely, counter = bool(_TIME_NAME.search(name)), bool(_ROW_NAME.fullmatch(name))
+    whole, one_way, even = bool((values % 1 == 0).all()), _one_way(values), regular(values)
+    strict = len(values) > 2 and ((steps > 0).all() or (steps < 0).all())
+    if whole and (forced or timely or leading or one_way):
+        if (found := _calendar(values)) is not None:
+            return dates(found)
+        if (keys := _year_and_part(values)) is not None and (forced or timely or regular(keys, 0)):
+            return Time(plain(values), keys, "count")
+    # Measured quantities of this size may rise too, but not like clockwork.
+    clockwork = len(values) > 7 and one_way and regular(values, 1e-3)
+    by_name = timely and (one_way or bool(re.search("date|stamp|_at$", name)))
+    if (forced or by_name or clockwork) and (found := _stamps(values, timely or (clockwork and leading))) is not None:
+        return dates(found)
+    years = one_way and even and values.min() > 1800 and values.max() < 2200 and (clockwork or np.abs(np.median(steps)) < 1)
+    arithmetic = strict and np.allclose(steps, steps[0], rtol=1e-3, atol=0)
+    counts = arithmetic and (leading or (abs(steps[0]) == 1 and whole)) or (clockwork and whole and values.min() > _SERIAL[0] and values.max() < _SERIAL[1])
+    if forced or (timely and one_way) or (counter and strict and (bool(name) or (whole and leading and len(values) > 9))) or counts or (years and len(values) > 7):
+        return Time(plain(values), values, "count")
+    if counter and leading and whole and len(name) > 1:
+        return Time(plain(values), None, "name")
+    return None

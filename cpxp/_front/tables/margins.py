@@ -1,0 +1,75 @@
+"""Rows that are not observations: totals, units, repeated headers and footers."""
+
+import re
+
+import numpy as np
+
+from ..._tasks.labels import printable
+from .grid import Grid
+from .spellings import is_time
+from .written import mostly_time
+
+_TOTAL = (
+    r"(?i)^(\S+ ){0,2}((sub-?|grand )?totals?|totale|totaal|sum|summe|somme|suma|gesamt\w*|insgesamt|average|mean|合計|合计|总计)"
+    r"( \S+){0,2}:?$"
+)
+_LABEL_COLUMNS = 3  # in which a total's name may stand
+_FEWEST_SUMMED, _SUM_SLACK = 6, 2e-3  # rows; and the share by which rounding may put a total out
+_LISTED = 3
+
+
+def _sums_the_rest(block: np.ndarray, row: int, labelled: bool) -> bool:
+    """Whether a row is the total of the others. One with no label of its own may be their mean."""
+    block = block[:, -64:].astype(float)
+    if len(block) < _FEWEST_SUMMED or not (present := np.isfinite(block[row]) & (block[row] != 0)).any():
+        return False
+    rest, own = np.delete(block[:, present], row, axis=0), block[row, present]
+    sums, counts = np.nansum(rest, axis=0), np.maximum(np.isfinite(rest).sum(axis=0), 1)
+    # In sparse counts, one cell may equal the sum of all the others by chance.
+    summed = np.isclose(own, sums, _SUM_SLACK, 0) & (np.count_nonzero(np.nan_to_num(rest), axis=0) >= _FEWEST_SUMMED - 1)
+    summed &= labelled | (np.abs(own) > 2 * np.nanmax(np.abs(rest), axis=0, initial=0))
+    return bool(np.mean(summed | (labelled & np.isclose(own, sums / counts, 5 * _SUM_SLACK, 0))) > 0.6)
+
+
+def without_margins(grid: Grid, bad: dict[int, np.ndarray], notes: list[str]) -> np.ndarray:
+    """Which rows to keep. `bad` marks the cells of each numeric column that are text."""
+    count, kept = len(grid.rows), np.ones(len(grid.rows), bool)
+    labels = sorted(grid.text)[:_LABEL_COLUMNS]
+    dated = next((i for i in labels if i not in bad and mostly_time(grid.text[i])), None)
+    cell = lambda i, row: grid.text[i][row].as_py()
+    for i in labels:
+        import pyarrow.compute as pc
+
+        named = pc.match_substring_regex(grid.text[i], _TOTAL).to_numpy(zero_copy_only=False)
+        # A remark beside a date may well speak of a total.
+        if i == (labels[0] if dated is None else dated) and i <= grid.numeric[:1].sum() and named.mean() < 0.5:
+            kept &= ~named
+        if i == dated or i in bad:
+            kept &= pc.not_equal(grid.text[i], str(grid.names[i]) or "\0").to_numpy(zero_copy_only=False)
+
+    def is_margin(row: int) -> bool:
+        numbers = int(np.isfinite(grid.block[row]).sum())
+        label = cell(dated, row) if dated is not None else next((cell(i, row) for i in labels if i not in bad or bad[i][row]), "")
+        undated = any(np.isnan(time.keys[row]) for time in grid.times.values() if time.keys is not None)
+        if dated is not None or undated:
+            if label and is_time(label):
+                return False
+            return not numbers or bool(re.search(r"[^\W\d]{3}", label)) or _sums_the_rest(grid.block[kept], row - int((~kept[:row]).sum()), True)
+        if grid.times:
+            return False
+        wordy = bool(label) and not label.startswith("#") and len(grid.names) > 1 and numbers <= (len(grid.numeric) > 2)
+        return wordy and (labels[0] in bad or not numbers or " " in label or any(marks[row] for marks in bad.values()))
+
+    for rows in (range(count), range(count - 1, -1, -1)):
+        for row in rows:
+            if kept[row] and not is_margin(row):
+                break
+            kept[row] = False
+    if kept[-1] and _sums_the_rest(grid.block[kept] if not kept.all() else grid.block, -1, False):
+        kept[-1] = False
+    left = np.flatnonzero(~kept).tolist()
+    for row in left[:_LISTED]:
+        words = " ".join(filter(None, (cell(i, row) for i in labels)))
+        notes.append(f"left out row {grid.rows[row]} ({printable(words[:40]) or 'a total, or empty'})")
+    notes += [f"left out {len(left) - _LISTED} more such rows"] * (len(left) > _LISTED)
+    return kept

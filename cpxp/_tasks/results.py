@@ -1,0 +1,95 @@
+"""What every result shares: its codes, its life as a pytree and a pickle, and its forms as JSON and HTML."""
+
+import enum
+import html
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._backends import is_native, is_traced, register_pytree, to_host
+from .._math import estimate
+from .labels import label_text, printable
+
+STATIC = {"static": True}
+COLUMN_FIELDS = ("mean_before", "mean_after", "shift", "support", "means")  # whose last axes are the columns
+
+
+class Status(enum.IntEnum):
+    """The codes in a result's `status`."""
+
+    OK = estimate.OK
+    NO_SIGNAL = estimate.NO_SIGNAL
+    INVALID = estimate.INVALID
+
+
+class Pattern(enum.IntEnum):
+    """The codes in a result's `pattern`: what kind of change the data shows."""
+
+    NONE = estimate.NONE
+    STEP = estimate.STEP
+    GRADUAL = estimate.GRADUAL
+    TRANSIENT = estimate.TRANSIENT
+    SEVERAL = estimate.SEVERAL
+
+
+PATTERN_WORDS: dict[int, str] = {
+    Pattern.NONE: "no evidence of a change; tau is only the best guess",
+    Pattern.STEP: "one step",
+    Pattern.GRADUAL: "a gradual move; tau is its middle, and the interval spans it",
+    Pattern.TRANSIENT: "the mean moves and comes back; tau is an edge of that",
+    Pattern.SEVERAL: "several changes; tau is one of them, and segment finds them all",
+}
+
+
+class Result:
+    """Makes a dataclass a JAX pytree as soon as one exists while JAX is loaded."""
+
+    def __post_init__(self) -> None:
+        register_pytree(type(self))
+        # pandas takes NumPy's scalars as positions, but not its arrays with no axes.
+        scalars = {name: a[()] for name, a in vars(self).items() if isinstance(a, np.ndarray) and not a.ndim}
+        self.__dict__.update(scalars)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(self._upgraded(state))
+        self.__post_init__()
+
+    def _upgraded(self, state: dict[str, Any]) -> dict[str, Any]:
+        """A pickle's fields, with those that its release did not have."""
+        return state
+
+
+def is_concrete(a: Any) -> bool:
+    """False for a tracer, and for whatever else a pytree's leaves have been replaced by."""
+    return is_native(a) and not is_traced(a)
+
+
+def words(codes: type[enum.IntEnum], values: Any) -> Any:
+    """An array of codes as their names in lower case."""
+    return np.array([code.name.lower() for code in codes])[to_host(values)].tolist()
+
+
+def as_json(value: Any) -> Any:
+    """Plain Python that strict JSON can hold: what is not finite is None, and a date is text."""
+    if is_native(value):
+        value = (value if isinstance(value, np.ndarray | np.generic) else to_host(value)).tolist()
+    if isinstance(value, dict):
+        return {str(key): as_json(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [as_json(item) for item in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if value is None or isinstance(value, int | str) else label_text(value)
+
+
+def html_table(rows: Iterable[Sequence[Any]], caption: str = "", header: bool = True) -> str:
+    """Every cell is escaped. The class keeps a notebook from reading dollar signs as mathematics."""
+    cell = lambda tag, text: f'<{tag} style="text-align: left">{html.escape(printable(text))}</{tag}>'
+    lines = (
+        "".join(cell("th" if (i if header else j) == 0 else "td", text) for j, text in enumerate(row))
+        for i, row in enumerate(rows)
+    )
+    title = cell("caption", caption) if caption else ""
+    return f'<table class="tex2jax_ignore mathjax_ignore">{title}{"".join(f"<tr>{line}</tr>" for line in lines)}</table>'
