@@ -59,7 +59,9 @@ class ChangeDetector(_BaseEstimator):
         optional("sklearn.utils.validation", "sklearn", "cpxp.estimators").check_is_fitted(self)
         found = segment(X, **self.get_params(deep=False))
         if (columns := found.means.shape[-1]) != self.n_features_in_:
-            raise ValueError(f"X has {columns} features, but ChangeDetector was fitted on {self.n_features_in_}.")
+            raise ValueError(
+                f"X has {columns} features, but ChangeDetector was fitted on {self.n_features_in_}."
+            )
         return np.array(to_host(found.taus))
 
     def fit_predict(self, X: Any, y: Any = None) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The paper's estimators written as the paper writes them, with no thought of speed."""
+"""The estimators written as the paper and docs/methods.md write them, with no thought of speed."""
 
 import math
 from types import SimpleNamespace
@@ -56,3 +56,55 @@ def inspect(x, lam=None):
     lam = min(lam or math.sqrt(math.log(columns * math.log(rows)) / 2), np.abs(cusums).max() - 1e-9)
     direction = np.linalg.svd(soft(cusums, lam))[2][0]
     return 1 + int(np.argmax(np.abs(cusums @ direction))), direction
+
+
+def column_factor(z2, share, slab):
+    """The chance that a column moved, and its log Bayes factor."""
+    moved = math.log(share) + z2 * slab / (1 + slab) / 2 - np.log(1 + slab) / 2
+    both = np.logaddexp(moved, math.log(1 - share) if share < 1 else -np.inf)
+    return np.exp(moved - both), both
+
+
+def likeliest_prior(z2):
+    p = len(z2)
+    grid = [(p**power, 4.0**k) for power in (-1, -0.75, -0.5, -0.25, 0) for k in range(-1, 6)]
+    visible = [(share, slab) for share, slab in grid if p * share * slab * min(2 * slab * share**0.5, 1) >= 8]
+    return max(visible, key=lambda prior: column_factor(z2, *prior)[1].sum())
+
+
+def white_posterior(x, first):
+    """The default method's loss under white noise, from its first step."""
+    rows, p = x.shape
+    jump = lambda t: x[t:].mean(axis=0) - x[:t].mean(axis=0)
+    information = lambda t: t * (rows - t) / rows
+    residual = np.concatenate([x[:first] - x[:first].mean(axis=0), x[first:] - x[first:].mean(axis=0)])
+    variance = (residual**2).sum(axis=0) / (rows - 2)
+    z2 = lambda t: information(t) * jump(t) ** 2 / variance
+
+    share, slab = likeliest_prior(z2(first))
+    for _ in range(3):
+        moved = column_factor(z2(first), share, slab)[0]
+        share, slab = max(moved.sum(), 1) / p, max(moved @ z2(first) / moved.sum() - 1, 0.25)
+    scale = lambda t: slab * information(t) / information(first)
+    loss = np.array([-2 * column_factor(z2(t), share, scale(t))[1].sum() for t in range(1, rows)])
+
+    gain = (rows - 2) * np.log(1 + z2(first) / (rows - 2))
+    pull = column_factor(gain, *likeliest_prior(gain))[0] * jump(first) / np.sqrt(variance)
+    along = (residual / np.sqrt(variance)) @ pull / np.linalg.norm(pull)
+    return (loss - loss.min()) / max(along @ along / (rows - 2), 1)
+
+
+def under_noise(y, shape, weight, ridge):
+    """Generalised least squares with dense matrices: the size of `shape` in `y`, and the log likelihood.
+
+    `weight` is the precision at each cosine frequency. A slope and a bend are fitted too, under their `ridge`.
+    """
+    rows, line = len(y), np.linspace(-1, 1, len(y))
+    waves = np.sqrt(2 / rows) * np.cos(np.pi * np.outer(np.arange(rows), np.arange(rows) + 0.5) / rows)
+    precision, design = waves.T @ np.diag(weight) @ waves, np.column_stack([line, line**2, shape])
+    gram = design.T @ precision @ design
+    prior = np.diag(gram)[:2] * ridge
+    gram[[0, 1], [0, 1]] += prior
+    sizes = np.linalg.solve(gram, design.T @ precision @ y)
+    squares = y @ precision @ (y - design @ sizes)
+    return sizes[2], -((rows - 2) * np.log(squares) + np.linalg.slogdet(gram)[1] - np.log(prior).sum()) / 2

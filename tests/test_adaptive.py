@@ -1,3 +1,4 @@
+import literal
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +8,8 @@ from hypothesis import strategies as st
 
 import cpxp
 from cpxp import Adaptive, Status
-from cpxp._backends import to_host
+from cpxp._backends import choose, to_host
+from cpxp._math.noise import regression, spectra
 
 
 def test_every_backend_agrees_and_keeps_its_arrays(put):
@@ -18,6 +20,30 @@ def test_every_backend_agrees_and_keeps_its_arrays(put):
     assert ends(fit) == ends(cpxp.locate(x))
     for array in (fit.shift, fit.loss, fit.projection):
         assert (type(array), array.dtype, array.device) == (type(placed), placed.dtype, placed.device)
+
+
+@pytest.mark.parametrize(("columns", "jump"), [(1, 2), (6, 1.2), (16, 1)])
+def test_the_short_path_equals_its_literal_transcription(columns, jump):
+    x = in_units(changing(1, columns=columns, jump=jump))
+    fit = cpxp.locate(x)
+    loss = literal.white_posterior(x, int(fit.tau_step1))
+    np.testing.assert_allclose(fit.loss, loss, atol=1e-6)
+    mass = np.cumsum(np.exp(-loss / 2)) / np.exp(-loss / 2).sum()
+    assert [fit.tau, *ends(fit)] == (np.searchsorted(mass, [0.5, 0.025, 0.975]) + 1).tolist()
+
+
+def test_the_fit_under_every_noise_equals_its_literal_transcription():
+    y, step = np.cumsum(changing(columns=1)[:, 0]), 1.0 * (np.arange(ROWS) >= TAU)
+    b = choose(y)
+    models = spectra.models(b, ROWS, spectra.ALL)
+    given = regression.design(b, models, b.kernels.to_cosines(step[None]))
+    found = regression.regress(b, models, given, b.kernels.to_cosines(y[None]), np.zeros(1))
+    expected = [
+        literal.under_noise(y, step, *model) for model in zip(models.weight, models.ridge, strict=True)
+    ]
+    np.testing.assert_allclose(
+        np.c_[found.coefficients[:, 2, 0], found.log_likelihood], expected, rtol=1e-6, atol=1e-6
+    )
 
 
 def test_the_means_are_the_segments_own():

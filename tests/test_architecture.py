@@ -1,6 +1,7 @@
 import ast
 import importlib
 import inspect
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -10,13 +11,13 @@ import pytest
 from helpers import changing
 
 import cpxp
-from cpxp._backends import describe
 
 PACKAGE = Path(cpxp.__file__).parent
 LAYERS = ["_front", "_studies", "_tasks", "_math", "_panel", "_backends"]
 FILES = [path for layer in LAYERS for path in sorted((PACKAGE / layer).rglob("*.py"))]
 ONLY_IN = dict.fromkeys(("jax", "cupy", "cupyx", "torch"), "_backends")
-ONLY_IN |= dict.fromkeys(("pandas", "polars", "xarray", "matplotlib"), "_front")
+ONLY_IN |= dict.fromkeys(("pandas", "polars", "pyarrow", "xarray", "matplotlib", "sklearn"), "_front")
+ONLY_IN["numba"] = "_backends"
 
 
 def imported(path):
@@ -57,11 +58,16 @@ def test_a_missing_backend_says_what_to_install(monkeypatch, backend, extra):
 
 def test_no_device_is_an_error_and_not_a_fallback():
     pytest.importorskip("cupy")
-    if describe("cupy").problem is None:
-        pytest.skip("there is a GPU")
-    with pytest.raises(RuntimeError, match="no usable device"):
-        cpxp.locate(changing(), backend="cupy")
-    assert isinstance(cpxp.locate(changing(), backend="auto").loss, np.ndarray)
+    code = """
+import cpxp, os
+os.environ["CUDA_VISIBLE_DEVICES"] = ""
+x = cpxp.simulate().x
+try:
+    cpxp.locate(x, backend="cupy")
+except RuntimeError as error:
+    print(error, type(cpxp.locate(x, backend="auto").loss))
+"""
+    assert re.search("no usable device.*numpy.ndarray", python(code))
 
 
 def test_backend_moves_the_work():

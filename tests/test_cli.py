@@ -10,6 +10,7 @@ import pytest
 from helpers import COLUMNS, ROWS, TAU, changing
 
 from cpxp import Study
+from cpxp._front.arguments import parser
 from cpxp._front.cli import main
 
 NAMES = ["=cmd()", "$x^$", "\x1b[2J", *map("c{}".format, range(3, COLUMNS))]
@@ -30,6 +31,7 @@ def test_locate(run):
     assert "\x1b" not in out + err and "\\x1b[2J" in out
     assert "1 missing cell omitted" in err and "labelled by column 'day'" in err
     assert Path("x.png").read_bytes().startswith(b"\x89PNG")
+    assert "\x1b" not in Path("moved.csv").read_text() and "Pattern: one step" in out
     assert "'=cmd()" in [row[0] for row in csv.reader(Path("moved.csv").read_text().splitlines())]
 
 
@@ -49,6 +51,26 @@ def test_segment(run):
 @pytest.mark.parametrize("command", ["locate", "segment"])
 def test_no_change_is_said_plainly(run, command):
     assert run(command, "x.csv", "--columns", "8-20")[1].startswith("No evidence of a change")
+
+
+def test_detect_can_steer_a_script(run):
+    assert run("detect", "x.csv")[:2] == (0, "The mean changed (p <= 0.005).\n")
+    assert run("detect", "x.csv", "--exit-code")[0] == 3
+    status, out, _ = run("detect", "x.csv", "--exit-code", "--json", "--columns", "8-20")
+    assert status == 0 and json.loads(out)["changed"] is False
+    assert json.loads(run("detect", "x.csv", "--json", "--significance", "0.001")[1])["changed"] is True
+
+
+def test_every_flag_says_what_it_does_and_its_default():
+    commands = next(a for a in parser()._actions if a.dest == "command").choices.values()
+    flags = [a for command in commands for a in command._actions if a.option_strings and a.dest != "help"]
+    assert len(flags) > 80 and [a.option_strings for a in flags if "(default" not in (a.help or "")] == []
+
+
+def test_the_demo_table_replaces_nothing(run):
+    assert run("demo", "--write", "sales.csv")[0] == 0
+    assert json.loads(run("locate", "sales.csv", "--json")[1])["label"] == "2024-03-01"
+    assert run("demo", "--write", "x.csv")[0] == 1 and Path("x.csv").read_text().startswith("day")
 
 
 def test_standard_input_and_python_m():

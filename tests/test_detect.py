@@ -16,10 +16,12 @@ def test_every_backend(put):
 @pytest.mark.parametrize("noise", [{}, {"noise": "t"}, {"noise": "skewed"}, {"n_factors": 1}, {"ar": 0.5}])
 def test_false_alarms_are_rare(noise):
     xs = in_units(cpxp.simulate(T=100, p=12, scale=0, size=300, rng=2, **noise).x)
-    pvalues = cpxp.detect(xs, n_resamples=99).pvalue
-    assert np.mean(pvalues <= 0.05) <= 0.09
-    if not noise:
-        assert 0.4 < np.mean(pvalues <= 0.5) < 0.6
+    pvalues = cpxp.detect(xs).pvalue
+    assert (
+        np.mean(pvalues <= 0.01) <= 0.025
+        and np.mean(pvalues <= 0.05) <= 0.08
+        and np.mean(pvalues <= 0.1) <= 0.14
+    )
 
 
 def test_ignoring_serial_dependence_raises_false_alarms():
@@ -31,6 +33,13 @@ def test_ignoring_serial_dependence_raises_false_alarms():
 def test_sparse_and_dense_changes_are_found(moved, jump):
     xs = changing(rows=150, columns=200, tau=60, moved=moved, jump=jump, batch=(10,))
     assert np.mean(cpxp.detect(xs).pvalue <= 0.05) >= 0.9
+
+
+@pytest.mark.parametrize("mean", [lambda t: (t >= 60) & (t < 75), lambda t: t // 15 % 2])
+def test_a_bump_and_a_series_that_goes_up_and_down(mean):
+    xs = changing(rows=150, jump=0, batch=(5,))
+    xs[..., :3] += 3 * mean(np.arange(150))[:, None]
+    assert cpxp.detect(xs).pvalue.max() <= 0.01
 
 
 def test_units_and_batching_change_nothing():

@@ -43,6 +43,7 @@ def test_every_law_traces(over):
     np.testing.assert_allclose(margins.T, [plain.margin_of_error(**law) for law in LAWS], atol=1.01)
 
 
+@pytest.mark.slow
 def test_x64():
     x = changing(jump=0.7)
     with jax.enable_x64(True):
@@ -52,6 +53,7 @@ def test_x64():
         assert cpxp.locate(jnp.asarray(x, jnp.float32), method="plugin").loss.dtype == jnp.float32
 
 
+@pytest.mark.slow
 def test_a_long_series_does_not_overflow_int32():
     x = jnp.asarray(changing(rows=300_000, columns=1, tau=170_000, jump=6))
     fit = cpxp.locate(x)
@@ -60,7 +62,7 @@ def test_a_long_series_does_not_overflow_int32():
 
 
 def test_a_plain_call_is_compiled_once(monkeypatch):
-    from cpxp._math import plugin
+    from cpxp._math.paper import plugin
 
     traces, original = [], plugin.plug_in
     monkeypatch.setattr(plugin, "plug_in", lambda *a, **k: traces.append(1) or original(*a, **k))
@@ -93,12 +95,34 @@ def test_gradients():
     assert (slopes[0].tolist(), slopes[1]) == ([1, 0, 1, 1], -1)
 
 
+def test_locate_inside_grad():
+    """The row and the columns are constants, so the shift is a difference of two means."""
+    x, weights = changing(), np.random.default_rng(1).normal(size=COLUMNS)
+    x[50, 9] = 40  # so that the full engine runs
+    fit = cpxp.locate(x)
+
+    def moved(fit):
+        return (fit.shift * weights).sum() + fit.mean_before[7]
+
+    gradient = jax.grad(lambda x: moved(cpxp.locate(x)))(jnp.asarray(x))
+    expected = np.outer(np.where(np.arange(ROWS) < TAU, -1 / TAU, 1 / (ROWS - TAU)), weights * fit.support)
+    np.testing.assert_allclose(gradient, expected + (np.arange(COLUMNS) == 7) / ROWS, atol=1e-5)
+    nudge = 1e-4 * np.random.default_rng(2).normal(size=x.shape)
+    assert (gradient * nudge).sum() == pytest.approx(moved(cpxp.locate(x + nudge)) - moved(fit), rel=1e-2)
+
+
+def test_narrowing_to_float32_is_not_silent():
+    with pytest.warns(RuntimeWarning, match="float32.*Subtract their means"):
+        cpxp.locate(changing() + 1e8, method="plugin", backend="jax")
+
+
 def test_a_traced_first_estimate():
     x = changing(jump=0.7)
     tau = jax.jit(lambda x, init: cpxp.locate(x, method=PlugIn(init=init)).tau)(jnp.asarray(x), 70)
     assert tau == literal.plug_in(x, init=70).tau
 
 
+@pytest.mark.slow
 def test_detect_traces_and_segment_says_that_it_cannot():
     xs = np.stack([changing(), changing(jump=0), np.full((ROWS, COLUMNS), np.inf)])
     test = jax.jit(lambda x, key: cpxp.detect(x, rng=key))(jnp.asarray(xs), jax.random.key(3))

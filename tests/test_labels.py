@@ -77,14 +77,19 @@ def test_missing_values_are_named_or_omitted():
 def test_a_text_column_is_named(form):
     frame = FORMS[form](data())
     frame = frame.assign(site="north") if form == "index" else frame.with_columns(site=pl.lit("north"))
-    with pytest.raises(TypeError, match="Column 'site' is not numeric"):
-        cpxp.locate(frame)
+    fit = cpxp.locate(frame)
+    assert_same(fit, cpxp.locate(data()))
+    assert "left out column 'site', which is not numbers" in fit.notes
 
 
 @pytest.mark.parametrize("form", ["index", "date column", "polars"])
 def test_dates_out_of_order(form):
-    with pytest.raises(ValueError, match="dates are out of order"):
-        cpxp.locate(FORMS[form](data())[::-1])
+    frame = FORMS[form](data())
+    turned = cpxp.locate(frame[::-1])
+    assert (turned.tau, turned.label) == (TAU, DATES[TAU]) and "turned round" in turned.notes[-1]
+    rows = [*range(50), 3, *range(50, ROWS)]
+    with pytest.raises(ValueError, match="dates are out of order.*Sort the rows"):
+        cpxp.locate(frame[rows] if form == "polars" else frame.iloc[rows])
 
 
 def test_control_characters_are_spelt_out():

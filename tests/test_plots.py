@@ -23,7 +23,7 @@ def test_three_panels_with_dates_and_plain_names(task):
     frame = pd.DataFrame(changing(), DATES, [r"$\oops{$", *map(str, range(1, COLUMNS))])
     figure = cpxp.plot(task(frame), frame)
     figure.savefig(io.BytesIO())  # mathematics in the name would fail to parse here
-    projection, _, heat = figure.axes
+    projection, _, heat, *_ = figure.axes
     assert "2020-02-05" in projection.get_title()
     assert {label.get_text() for label in heat.get_yticklabels()} == {r"$\oops{$", "1", "2", "3"}
     assert heat.lines[0].get_xdata()[0] == matplotlib.dates.date2num(DATES[TAU])
@@ -55,6 +55,29 @@ def test_a_long_series_is_drawn_with_few_points():
 def test_no_change():
     x = changing(jump=0)
     assert cpxp.plot(cpxp.segment(x), x).axes[0].get_title() == "No change found"
+
+
+def test_no_evidence_draws_no_change():
+    x = changing(jump=0)
+    projection, scan, _ = cpxp.plot(cpxp.locate(x), x).axes
+    assert projection.get_title() == "No evidence of a change"
+    assert len(projection.lines) == len(scan.lines) == 1 and not projection.patches
+
+
+def test_a_gradual_change_is_drawn_as_a_ramp():
+    x = changing(jump=0)
+    x[:, :4] += 6 * np.clip((np.arange(ROWS)[:, None] - 29) / 20, 0, 1)
+    ax = cpxp.plot(cpxp.locate(x)).axes[0]
+    (slope,) = [line for line in ax.lines if line.get_linewidth() == 2 and np.ptp(line.get_ydata())]
+    assert ax.get_title().startswith("Gradual change")
+    np.testing.assert_allclose(slope.get_xdata(), [30, 50], atol=2)
+
+
+def test_a_segmentation_shows_its_leading_columns_in_their_own_units():
+    x = changing(jump=5, moved=1) * 100 + 7000
+    ax = cpxp.plot(cpxp.segment(x), x, panel="levels").axes[0]
+    np.testing.assert_array_equal(ax.lines[0].get_ydata(), x[:, 0])
+    np.testing.assert_allclose(ax.lines[1].get_ydata(), np.repeat([x[:TAU, 0].mean(), x[TAU:, 0].mean()], 2))
 
 
 def test_misuse():

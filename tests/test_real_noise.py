@@ -11,7 +11,7 @@ both_methods = pytest.mark.parametrize("method", ["adaptive", "plugin"])
 
 
 def replicated(**design):
-    return in_units(cpxp.simulate(T=300, p=40, tau=100, size=150, rng=1, **design).x)
+    return in_units(cpxp.simulate(T=300, p=40, tau=100, size=100, rng=1, **design).x)
 
 
 def coverage(fit):
@@ -24,7 +24,7 @@ def coverage(fit):
     [
         {},
         {"ar": -0.5},
-        {"ar": 0.6},
+        {"ar": 0.6, "scale": 1.5},
         {"ma": 0.7},
         {"ar": (0.4, 0.3), "scale": 1.5},
         {"n_factors": 3, "ar": 0.4},

@@ -77,6 +77,19 @@ def test_a_long_series_with_many_changes():
     assert cpxp.segment(x.astype(np.float32)).taus.tolist() == list(range(400, 12_000, 400))
 
 
+def test_a_change_in_the_last_rows_or_in_a_short_series():
+    x = three_changes(scale=0)
+    x[-2:, :8] += 6
+    assert cpxp.segment(x).taus.tolist() == [218]
+    assert cpxp.segment(x[:16, 0] + 9 * (np.arange(16) >= 7)).taus.tolist() == [7]
+
+
+@pytest.mark.slow
+def test_two_hundred_plain_steps():
+    x = np.random.default_rng(1).normal(size=(10_050, 2)) + 6 * (np.arange(10_050) // 50 % 2)[:, None]
+    assert cpxp.segment(x).taus.tolist() == list(range(50, 10_050, 50))
+
+
 def test_the_plant_files(real):
     assert len(cpxp.segment(pd.read_csv(real("tep_fault00.csv"))).taus) <= 1
     faulty = cpxp.segment(pd.read_csv(real("tep_fault04.csv"))).taus

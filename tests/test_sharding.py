@@ -3,6 +3,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 PROGRAM = Path(__file__).parent / "programs" / "sharded.py"
 
 
@@ -18,6 +20,7 @@ def run_together(*argument_lists):
             process.kill()
 
 
+@pytest.mark.slow
 def test_four_devices_and_both_kinds_of_mesh():
     run_together([])
 

@@ -90,6 +90,7 @@ def test_a_file_is_read_a_few_times_along_its_chunks(chunks, axis, method, passe
 @pytest.mark.parametrize("task", [cpxp.locate, lambda x, **o: cpxp.detect(x, n_resamples=9, **o)])
 def test_no_temporary_is_as_large_as_the_data(task):
     x = np.random.default_rng(0).standard_normal((400, 60_000), dtype=np.float32)
+    task(x, memory="12MB")  # which loads the compiler
     tracemalloc.start()
     task(x, memory="12MB")
     peak = tracemalloc.get_traced_memory()[1]

@@ -48,11 +48,13 @@ def test_the_collection_as_data_frames(name):
     check(cpxp.locate(frame, nan_policy="omit"), EXPECTED[name])
 
 
-VALUES = np.round(np.random.default_rng(5).normal([300, 40, 7], 2, (24, 3)) + 25 * (np.arange(24) >= 9)[:, None], 1)
+VALUES = np.round(
+    np.random.default_rng(5).normal([300, 40, 7], 2, (24, 3)) + 25 * (np.arange(24) >= 9)[:, None], 1
+)
 DAYS = [dt.datetime(2023, 12, 20) + dt.timedelta(days=i) for i in range(24)]
 MONTHS = [dt.datetime(2019 + (i + 6) // 12, (i + 6) % 12 + 1, 1) for i in range(24)]
 ISO = [f"{day:%Y-%m-%d}" for day in DAYS]
-FRENCH = "janv. févr. mars avr. mai juin juil. août sept. oct. nov. déc.".split()
+FRENCH = ["janv.", "févr.", "mars", "avr.", "mai", "juin", "juil.", "août", "sept.", "oct.", "nov.", "déc."]
 DAY, MONTH = "2023-12-29", "2020-04-01"
 
 
@@ -62,12 +64,17 @@ def table(head, labels, cell=str, sep=",", last=False, order=range(24), after=""
 
 
 def across(corner, heads, names="abc", sep=","):
-    rows = [[corner, *map(str, heads)], *([name, *map(str, column)] for name, column in zip(names, VALUES.T, strict=True))]
+    rows = [
+        [corner, *map(str, heads)],
+        *([name, *map(str, column)] for name, column in zip(names, VALUES.T, strict=True)),
+    ]
     return "".join(sep.join(row) + "\n" for row in rows)
 
 
 def long(names):
-    return "site,when,reading\n" + "".join(f"{n},{ISO[i]},{VALUES[i, j]}\n" for j, n in enumerate(names) for i in range(24))
+    return "site,when,reading\n" + "".join(
+        f"{n},{ISO[i]},{VALUES[i, j]}\n" for j, n in enumerate(names) for i in range(24)
+    )
 
 
 def workbook(*sheets):
@@ -98,13 +105,30 @@ KINDS = {
     "months across": (across("product", [f"{m:%b %Y}" for m in MONTHS]), MONTH),
     "years across": (across("Country;Code", range(1990, 2014), ["a;A", "b;B", "c;C"], ";"), "1999"),
     "bracketed years across": (across("Series", [f"{y} [YR{y}]" for y in range(1990, 2014)]), "1999"),
-    "quarters across": (across("geo\\time", [f"{2010 + i // 4}-Q{i % 4 + 1} " for i in range(24)], sep="\t"), "2012-04"),
+    "quarters across": (
+        across("geo\\time", [f"{2010 + i // 4}-Q{i % 4 + 1} " for i in range(24)], sep="\t"),
+        "2012-04",
+    ),
     "split date": (table("Jahr,Monat,Tag", [f"{d.year},{d.month},{d.day}" for d in DAYS]), DAY),
-    "split date, last": (table("day,month,year", [f"{d.day},{d.month},{d.year}" for d in DAYS], last=True), DAY),
-    "date and hour": (table("date,hour", [f"{ISO[i // 12]},{i % 12}" for i in range(24)]), "2023-12-20 09:00"),
+    "split date, last": (
+        table("day,month,year", [f"{d.day},{d.month},{d.year}" for d in DAYS], last=True),
+        DAY,
+    ),
+    "date and hour": (
+        table("date,hour", [f"{ISO[i // 12]},{i % 12}" for i in range(24)]),
+        "2023-12-20 09:00",
+    ),
     "year and day of it": (table("YEAR,DOY", [f"{d:%Y,%j}" for d in DAYS]), DAY),
-    "year and quarter": (table("Year,Quarter", [f"{2010 + i // 4},Q{i % 4 + 1}" for i in range(24)]), "2012 Q2"),
-    "year once, and months": (table("Year,Month", [f"{m.year if m.month == 1 or not i else ''},{m:%b}" for i, m in enumerate(MONTHS)]), MONTH),
+    "year and quarter": (
+        table("Year,Quarter", [f"{2010 + i // 4},Q{i % 4 + 1}" for i in range(24)]),
+        "2012 Q2",
+    ),
+    "year once, and months": (
+        table(
+            "Year,Month", [f"{m.year if m.month == 1 or not i else ''},{m:%b}" for i, m in enumerate(MONTHS)]
+        ),
+        MONTH,
+    ),
     "unix seconds, last": (table("when", [1703030400 + 86400 * i for i in range(24)], last=True), DAY),
     "unix milliseconds": (table("ts", [1703030400000 + 86400000 * i for i in range(24)]), DAY),
     "serial days": (table("Date", range(45280, 45304)), DAY),
@@ -112,19 +136,31 @@ KINDS = {
     "yyyymm, last": (table("p", [f"{m:%Y%m}" for m in MONTHS], last=True), "202004"),
     "iso weeks": (table("wk", [f"{2023 + (i > 11)}-W{(i + 40) % 52 + 1:02}" for i in range(24)]), "2023-W50"),
     "weeks over new year": (table("KW", [f"KW {(i + 40) % 52 + 1}" for i in range(24)]), "KW 50"),
-    "weeks sorted as text": (table("w", [f"Week {i + 1}" for i in range(24)], order=sorted(range(24), key=lambda i: str(i + 1))), "Week 10"),
+    "weeks sorted as text": (
+        table("w", [f"Week {i + 1}" for i in range(24)], order=sorted(range(24), key=lambda i: str(i + 1))),
+        "Week 10",
+    ),
     "days with no year": (table("day", [f"{d:%d %b}" for d in DAYS]), "29 Dec"),
     "weekday and date": (table("day", [f'"{d:%A, %B %d, %Y}"' for d in DAYS]), DAY),
-    "french months": (table("mois", [f"{FRENCH[m.month - 1]} {m.year}" for m in MONTHS], sep=";"), "avr. 2020"),
+    "french months": (
+        table("mois", [f"{FRENCH[m.month - 1]} {m.year}" for m in MONTHS], sep=";"),
+        "avr. 2020",
+    ),
     "months newest first": (table("m", [f"{m:%b-%y}" for m in MONTHS], order=range(23, -1, -1)), MONTH),
-    "shuffled years": (table("year", range(1990, 2014), order=np.random.default_rng(0).permutation(24)), "1999"),
+    "shuffled years": (
+        table("year", range(1990, 2014), order=np.random.default_rng(0).permutation(24)),
+        "1999",
+    ),
     "clocks go back": (table("local", HOURS), "2023-11-05 02:00"),
     "a total in German": (table("Datum", ISO, after=f"Gesamt,{SUMS}\n"), DAY),
     "a total with no name": (table("date", ISO, after=f",{SUMS}\n"), DAY),
     "a total under years": (table("Year", range(1990, 2014), after=f"Grand Total,{SUMS}\n"), "1999"),
     "a total on top": (table("date", ISO).replace("\n", f"\nAll dates,{SUMS}\n", 1), DAY),
     "footnotes": (table("date", ISO, after="\n(1) Revised, see p. 4, 2022\nSource: a survey,,,\n"), DAY),
-    "remarks": (table("date,what", [f"{day},{'total outage' * (i == 23)}" for i, day in enumerate(ISO)]), DAY),
+    "remarks": (
+        table("date,what", [f"{day},{'total outage' * (i == 23)}" for i, day in enumerate(ISO)]),
+        DAY,
+    ),
     "two header rows": (",Plant,,\n" + table("date", ISO), DAY),
     "units beneath": (table("date", ISO).replace("\n", "\n,%,€,°C\n", 1), DAY),
     "euros": (table("date", ISO, lambda v: f"{v} €".replace(".", ","), ";"), DAY),
@@ -133,7 +169,10 @@ KINDS = {
     "flags": (table("date", ISO, lambda v: f"{v} {'pe'[int(v) % 2] * (int(v) % 3 == 0)}"), DAY),
     "bounds": (table("date", ISO, lambda v: f"{'<' * (v < 6)}{v}"), DAY),
     "full-width digits": (table("date", ISO, lambda v: str(v).translate(WIDE)), DAY),
-    "second sheet, at C3": (workbook([["About this book"]], [[], [], *([None, None, *row] for row in SHEET)]), DAY),
+    "second sheet, at C3": (
+        workbook([["About this book"]], [[], [], *([None, None, *row] for row in SHEET)]),
+        DAY,
+    ),
     "a sheet's average": (workbook([*SHEET, ["Average", *VALUES.mean(axis=0)]]), DAY),
     "zip with a readme": (zipped(README="see data", data=table("date", ISO)), DAY),
 }
@@ -170,7 +209,7 @@ def test_signs_and_changing_units(load):
     found = load("t,owed,delay,size\n1,(1.5),950 ms,900\n2,2.5-,1.2 s,1.5k\n3,-$3,2 min,2M\n4,+4,1 ms,3\n")
     assert found.values.T.tolist() == [[-1.5, -2.5, -3, 4], [950, 1200, 120_000, 1], [900, 1500, 2e6, 3]]
     with pytest.raises(ValueError, match="Row 3, column 'w': '2 lb' has another unit"):
-        load("t,w\n1,1 kg\n2,2 lb\n3,3 kg\n")
+        load("t,w\n1,9 kg\n2,2 lb\n3,3 kg\n")
 
 
 def test_guesses_are_noted_on_the_result(load):
@@ -187,7 +226,10 @@ def test_long_frames():
         (frame.set_index(["when", "site"]), {}),
         (frame.set_index(["site", "when"])["reading"], {}),
         (pa.Table.from_pandas(frame), {}),
-        (frame.assign(other=np.arange(72) % 5 * 1.5), {"index": "when", "series": "site", "values": "reading"}),
+        (
+            frame.assign(other=np.arange(72) % 5 * 1.5),
+            {"index": "when", "series": "site", "values": "reading"},
+        ),
     ):
         assert cpxp.locate(form, **names).to_dict() | {"notes": None} == wide
     with pytest.raises(ValueError, match=r"gives 'a' a second value.*series="):
@@ -202,7 +244,10 @@ def test_a_pivot_that_cannot_fit_is_refused_with_its_size():
 
 
 def test_a_large_file_reads_as_pandas_reads_it(tmp_path):
-    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(5000, 4)).round(5), pd.date_range("2020", periods=5000, freq="h"))
+    frame = pd.DataFrame(
+        np.random.default_rng(0).normal(size=(5000, 4)).round(5),
+        pd.date_range("2020", periods=5000, freq="h"),
+    )
     frame.iloc[77, 2] = np.nan
     frame.add_prefix("c").to_csv(path := tmp_path / "x.csv")
     assert path.stat().st_size > body._IN_BULK_FROM

@@ -25,6 +25,7 @@ class Backend:
     dtype: Any
     memory: int | None = None
     divisible: bool = True  # false where cutting the columns or the batch would gather a sharded array
+    hasty: bool = False  # whether to give up on data that needs more than the short path
 
     name: ClassVar[str] = "array-api"
 
@@ -94,6 +95,10 @@ class Backend:
     def tiny(self) -> float:
         """A floor for divisors, whose reciprocal is still far from overflow."""
         return 1e-34 if self.itemsize == 4 else 1e-290
+
+    def attempts(self, data: Array) -> tuple["Backend", ...]:
+        """The backends to try in turn. One that compiles can spare clean data the compiling of all the rest."""
+        return (self,)
 
     def scope(self) -> contextlib.AbstractContextManager[Any]:
         # Lanes that a `where` discards may overflow, and invalid data is reported by its position instead.

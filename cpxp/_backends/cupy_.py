@@ -31,6 +31,28 @@ def _kernel(code: Program, cell: str, real: str) -> Any:
     return cupy.RawKernel(fold_source(code, cell, real), "fold")
 
 
+# SplitMix64 of each cell's number gives a uniform number in (0, 1].
+_MIX = """
+__device__ double uniform(unsigned long long seed, unsigned long long count) {
+    unsigned long long z = seed + count * 0x9E3779B97F4A7C15ULL;
+    z = (z ^ (z >> 30)) * 0xBF58476D1CE4E5B9ULL;
+    z = (z ^ (z >> 27)) * 0x94D049BB133111EBULL;
+    return (((z ^ (z >> 31)) >> 11) + 1) / 9007199254740992.0;
+}
+"""
+_VARIATES = {
+    "uniform": "min((T) (1 - u), (T) 0.99999994)",
+    "exponential": "-log(u)",
+    "normal": "sqrt(-2 * log(u)) * cos(6.283185307179586 * uniform(seed, 2ULL * i + 2))",
+}
+
+
+@functools.cache
+def _draws(kind: str) -> Any:
+    code = f"const double u = uniform(seed, 2ULL * i + 1); out = {_VARIATES[kind]};"
+    return cupy.ElementwiseKernel("uint64 seed", "T out", code, f"cpxp_{kind}", preamble=_MIX)
+
+
 def _strides(a: Array) -> list[np.int64]:
     return [np.int64(stride // a.itemsize) for stride in a.strides]
 
@@ -57,7 +79,15 @@ class _Folder(Folder):
         count = len(leaves(code.totals.by_row))
         by_row = (cupy.zeros if count else cupy.empty)((count, *batch, warps, rows), real)
         sizes = map(np.int64, (members, rows, columns, warps, not carried))
-        arguments = (x, *_strides(x), *sizes, state, out, by_row, *(w for a in constants for w in (a, *_strides(a))))
+        arguments = (
+            x,
+            *_strides(x),
+            *sizes,
+            state,
+            out,
+            by_row,
+            *(w for a in constants for w in (a, *_strides(a))),
+        )
         kernel = _kernel(code, x.dtype.name, np.dtype(real).name)
         kernel((-(-members * warps * WARP // _BLOCK),), (_BLOCK,), arguments)
         return code.results(out, by_row.sum(axis=-2) if count else ()), tuple(state)
@@ -89,6 +119,10 @@ class _Room(Room):
 class _Streams(Streams):
     def generator(self, key: Any) -> Any:
         return cupy.random.default_rng(mixed_seed(key))
+
+    def draw(self, kind: str, key: Any, shape: tuple[int, ...]) -> Array:
+        """From a counter, since a generator would first set up a state for each of many thousands of threads."""
+        return _draws(kind)(np.uint64(mixed_seed(key)), cupy.empty(shape, self.b.dtype))
 
 
 @dataclass(frozen=True)

@@ -51,7 +51,9 @@ class Flow(Job):
     def nonzero(self, weights: Array) -> Array | None:
         """Where along the last axis `weights` is not zero for some member, if that can be known."""
         used = weights != 0
-        return self.xp.nonzero(self.xp.any(used, axis=tuple(range(used.ndim - 1))) if used.ndim > 1 else used)[0]
+        return self.xp.nonzero(
+            self.xp.any(used, axis=tuple(range(used.ndim - 1))) if used.ndim > 1 else used
+        )[0]
 
     def select(self, chosen: Array, new: State, old: State) -> State:
         """`new` for the chosen members of the batch and `old` for the others."""
@@ -84,7 +86,11 @@ class Flow(Job):
         flat = xp.reshape(needed, (-1,))
         members, places = xp.nonzero(flat)[0], xp.cumulative_sum(self.b.as_index(flat)) - 1
         places = xp.where(flat, places, xp.zeros_like(places))
-        found = fn(tree_map(lambda a: xp.take(xp.reshape(a, (flat.shape[0], *a.shape[axes:])), members, axis=0), given))
+        found = fn(
+            tree_map(
+                lambda a: xp.take(xp.reshape(a, (flat.shape[0], *a.shape[axes:])), members, axis=0), given
+            )
+        )
         spread = lambda a: xp.reshape(xp.take(a, places, axis=0), (*needed.shape, *a.shape[1:]))
         return self._merge(needed, tree_map(spread, found), default)
 

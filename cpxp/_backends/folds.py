@@ -67,10 +67,15 @@ class _Once:
 class Folder(Job):
     def map(self, fn: Callable[[Any, Any], Any], column: Any, cells: int) -> Any:
         """`fn(xp, column)` for elementwise calls on per-column arrays, of which the first has every column."""
-        block = leaves(column)[0][..., None, :]
-        if not self.fuses(block, cells):
-            return fn(self.xp, column)
-        return self.fold(_Once(fn), block, (), column, None, cells)[0].sums
+        return (
+            self.once(fn, column, cells)
+            if self.fuses(leaves(column)[0][..., None, :], cells)
+            else fn(self.xp, column)
+        )
+
+    def once(self, fn: Callable[[Any, Any], Any], column: Any, cells: int) -> Any:
+        """The same as a fold over a single row."""
+        return self.fold(_Once(fn), leaves(column)[0][..., None, :], (), column, None, cells)[0].sums
 
     def fuses(self, block: Array, cells: int) -> bool:
         """Whether `fold` would make no temporaries for `block`, in a job of so many cells.

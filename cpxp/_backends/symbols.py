@@ -38,13 +38,17 @@ class Program(NamedTuple):
     @property
     def per_column(self) -> list[tuple[str, bool]]:
         """The terms that are gathered down each column, and whether as a maximum."""
-        return [(n, False) for n in leaves(self.totals.sums)] + [(n, True) for n in leaves(self.totals.maxima)]
+        return [(n, False) for n in leaves(self.totals.sums)] + [
+            (n, True) for n in leaves(self.totals.maxima)
+        ]
 
     @property
     def reads_rows(self) -> bool:
         return bool(self.row_constants) or any("cell" in operands for _, _, operands in self.lines)
 
-    def statements(self, forms: Mapping[str, str], number: Callable[[float], str]) -> Iterator[tuple[str, str]]:
+    def statements(
+        self, forms: Mapping[str, str], number: Callable[[float], str]
+    ) -> Iterator[tuple[str, str]]:
         """Each name with its expression, in a language that spells the functions as `forms` do."""
         for name, operation, operands in self.lines:
             words = [word if isinstance(word, str) else number(word) for word in operands]

@@ -23,10 +23,18 @@ DECIMALS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 
 
 def _several(value: Any) -> tuple[Any, ...]:
-    return () if value is None else (value,) if isinstance(value, str) or not hasattr(value, "__iter__") else tuple(value)
+    return (
+        ()
+        if value is None
+        else (value,)
+        if isinstance(value, str) or not hasattr(value, "__iter__")
+        else tuple(value)
+    )
 
 
-def _labelled(task: Callable[..., Any], x: Any, axes: tuple[Any, Any], names: tuple[Any, ...], **options: Any) -> Any:
+def _labelled(
+    task: Callable[..., Any], x: Any, axes: tuple[Any, Any], names: tuple[Any, ...], **options: Any
+) -> Any:
     index, series, named = map(_several, names)
     values, labels, time_axis = laid_out(x, *axes, Reading(index=index, series=series, values=named))
     if options["nan_policy"] is None:
@@ -70,7 +78,9 @@ def read(
     the error then names one. `columns`, `exclude`, `index`, `series`, `values` and `missing` take one name or a list.
     """
     if not isinstance(path, str | os.PathLike):
-        raise TypeError(f"path must name a file, not be a {type(path).__name__}. A task takes data in memory as it is.")
+        raise TypeError(
+            f"path must name a file, not be a {type(path).__name__}. A task takes data in memory as it is."
+        )
     how = Reading(
         columns=_several(columns),
         exclude=_several(exclude),
@@ -78,7 +88,11 @@ def read(
         delimiter=delimiter,
         decimal=decimal and DECIMALS[one_of("decimal", decimal, DECIMALS)],
         encoding=encoding,
-        header=0 if flag("no_header", no_header) else None if header is None else whole_number("header", header, 0),
+        header=0
+        if flag("no_header", no_header)
+        else None
+        if header is None
+        else whole_number("header", header, 0),
         index=_several(index),
         no_index=flag("no_index", no_index),
         series=_several(series),
@@ -137,7 +151,14 @@ def locate(
     (70, [70, 70])
     """
     return _labelled(
-        _locate.locate, x, (time_axis, column_axes), (index, series, values), method=method, nan_policy=nan_policy, backend=backend, memory=memory
+        _locate.locate,
+        x,
+        (time_axis, column_axes),
+        (index, series, values),
+        method=method,
+        nan_policy=nan_policy,
+        backend=backend,
+        memory=memory,
     )
 
 
@@ -175,7 +196,16 @@ def detect(
     0.005
     """
     reading = {"nan_policy": nan_policy, "backend": backend, "memory": memory}
-    return _labelled(_detect.detect, x, (time_axis, column_axes), (index, series, values), n_resamples=n_resamples, serial=serial, rng=rng, **reading)
+    return _labelled(
+        _detect.detect,
+        x,
+        (time_axis, column_axes),
+        (index, series, values),
+        n_resamples=n_resamples,
+        serial=serial,
+        rng=rng,
+        **reading,
+    )
 
 
 def segment(
@@ -220,4 +250,13 @@ def segment(
     """
     counts = {"min_size": min_size, "max_changes": max_changes, "n_changes": n_changes}
     reading = {"nan_policy": nan_policy, "backend": backend, "memory": memory}
-    return _labelled(_segment.segment, x, (time_axis, column_axes), (index, series, values), level=level, method=method, **counts, **reading)
+    return _labelled(
+        _segment.segment,
+        x,
+        (time_axis, column_axes),
+        (index, series, values),
+        level=level,
+        method=method,
+        **counts,
+        **reading,
+    )

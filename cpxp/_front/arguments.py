@@ -27,11 +27,17 @@ def _add_running(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--backend", choices=(*BACKENDS, "auto"), default="numpy", help="where to compute (default numpy)")
     add("--seed", type=int, default=0, help="for random numbers (default 0)")
-    add("--memory", metavar="SIZE", help="budget for blocks of data, such as 2GB (default half of what is free)")
+    add(
+        "--memory",
+        metavar="SIZE",
+        help="budget for blocks of data, such as 2GB (default half of what is free)",
+    )
 
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:
-    how = parser.add_argument_group("reading", "By default each of these is found from the file, and a note says how.")
+    how = parser.add_argument_group(
+        "reading", "By default each of these is found from the file, and a note says how."
+    )
     add = how.add_argument
     listed: dict[str, Any] = {"action": "append", "default": [], "metavar": "A,B"}
     add("--columns", **listed, help="use only these: names, or positions from 0 such as 2-5 (default all)")
@@ -41,22 +47,38 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     add("--decimal", choices=DECIMALS, metavar="{point,comma}", help="the decimal mark (default found)")
     add("--encoding", help="such as utf-8 or cp1250 (default found)")
     header, index = how.add_mutually_exclusive_group(), how.add_mutually_exclusive_group()
-    header.add_argument("--header", type=int, metavar="ROW", help="the row of names, counted from 1 (default found)")
-    header.add_argument("--no-header", dest="header", action="store_const", const=0, help="there are no names (default found)")
+    header.add_argument(
+        "--header", type=int, metavar="ROW", help="the row of names, counted from 1 (default found)"
+    )
+    header.add_argument(
+        "--no-header", dest="header", action="store_const", const=0, help="there are no names (default found)"
+    )
     index.add_argument("--index", metavar="COLUMN", help="the column that labels the rows (default found)")
-    index.add_argument("--no-index", action="store_true", help="every column of numbers is data (default off)")
+    index.add_argument(
+        "--no-index", action="store_true", help="every column of numbers is data (default off)"
+    )
     add("--series", **listed, help="in a long table, the columns that name the series (default found)")
     add("--values", **listed, help="in a long table, the columns that hold the numbers (default found)")
-    add("--sort", action="store_true", help="sort the rows by time, however they come (default only where safe)")
+    add(
+        "--sort",
+        action="store_true",
+        help="sort the rows by time, however they come (default only where safe)",
+    )
     add("--date-order", choices=("dmy", "mdy", "ymd"), help="of dates such as 01/02/03 (default found)")
-    add("--missing", **listed | {"metavar": "TEXT"}, help="another spelling of a missing cell (default the usual ones)")
+    add(
+        "--missing",
+        **listed | {"metavar": "TEXT"},
+        help="another spelling of a missing cell (default the usual ones)",
+    )
     add("--sheet", help="of an xlsx workbook (default the one that holds a table)")
     add("--array", help="of a file or archive that holds several (default the one that is a matrix)")
     add("--time-axis", type=int, metavar="N", help="of an array (default its time dimension, or 0)")
 
 
 def _add_file_flags(parser: argparse.ArgumentParser, intervals: bool = True) -> None:
-    parser.add_argument("file", metavar="FILE", help="a table or an array in any usual format, or - for standard input")
+    parser.add_argument(
+        "file", metavar="FILE", help="a table or an array in any usual format, or - for standard input"
+    )
     _add_running(parser)
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print one JSON object (default text)")
@@ -72,7 +94,11 @@ def parser() -> argparse.ArgumentParser:
     top.add_argument("--version", action="version", version=f"cpxp {__version__}")
     commands = top.add_subparsers(dest="command", metavar="COMMAND")
     method: dict[str, Any] = {"default": "adaptive", "help": "the estimator (default adaptive)"}
-    significance: dict[str, Any] = {"type": float, "default": 0.05, "help": "chance of a false change (default 0.05)"}
+    significance: dict[str, Any] = {
+        "type": float,
+        "default": 0.05,
+        "help": "chance of a false change (default 0.05)",
+    }
 
     locate = commands.add_parser("locate", help="locate the main change in a file")
     locate.add_argument("--method", choices=METHOD_NAMES, **method)
@@ -82,21 +108,30 @@ def parser() -> argparse.ArgumentParser:
 
     detect = commands.add_parser("detect", help="test whether the mean in a file changed at all")
     detect.add_argument("--significance", **significance)
-    detect.add_argument("--exit-code", action="store_true", help="exit with 3 if the mean changed (default 0 either way)")
+    detect.add_argument(
+        "--exit-code", action="store_true", help="exit with 3 if the mean changed (default 0 either way)"
+    )
     _add_file_flags(detect, intervals=False)
 
     segment = commands.add_parser("segment", help="find all the changes in a file")
     add = segment.add_argument
     add("--method", choices=("adaptive",), **method)
     add("--significance", **significance)
-    add("--min-size", type=int, metavar="ROWS", help="the fewest rows in a segment (default 5, or 2 at either end)")
+    add(
+        "--min-size",
+        type=int,
+        metavar="ROWS",
+        help="the fewest rows in a segment (default 5, or 2 at either end)",
+    )
     add("--max-changes", type=int, metavar="N", help="keep only the strongest N (default all)")
     add("--n-changes", type=int, metavar="N", help="the number of changes, if it is known (default found)")
     add("--simultaneous", action="store_true", help="intervals that all hold together (default each alone)")
     _add_file_flags(segment)
 
     demo = commands.add_parser("demo", help="simulate a wide data set and locate its change")
-    demo.add_argument("--write", metavar="FILE", help="instead, write a small dated table to try (default none)")
+    demo.add_argument(
+        "--write", metavar="FILE", help="instead, write a small dated table to try (default none)"
+    )
     demo.add_argument("--rows", type=int, default=256, help="of the simulated data (default 256)")
     demo.add_argument("--columns", type=int, default=100_000, help="of the simulated data (default 100000)")
     demo.add_argument("--method", choices=METHOD_NAMES, **method)

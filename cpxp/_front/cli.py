@@ -40,7 +40,9 @@ def _write_sales(path: str, seed: int) -> None:
     days = np.arange("2024-01-01", "2024-04-30", dtype="datetime64[D]")
     shops = {"north": 420, "south": 310, "east": 275, "west": 530, "harbour": 190, "station": 640}
     weekly = np.array([0.9, 0.9, 0.95, 1.0, 1.1, 1.25, 0.9])[np.arange(len(days)) % 7]
-    means = np.outer(weekly, list(shops.values())) + np.outer(days >= np.datetime64("2024-03-01"), [0, 45, 0, 0, 0, -70])
+    means = np.outer(weekly, list(shops.values())) + np.outer(
+        days >= np.datetime64("2024-03-01"), [0, 45, 0, 0, 0, -70]
+    )
     sales = np.random.default_rng(whole_number("--seed", seed, 0)).poisson(means).tolist()
     check_outputs("-", plot=None, table=path)
     save_table([("date", *shops), *((str(day), *row) for day, row in zip(days, sales, strict=True))], path)

@@ -10,4 +10,6 @@ def optional(module: str, extra: str, purpose: str) -> Any:
         return importlib.import_module(module)
     except ImportError:
         library = module.partition(".")[0]
-        raise ImportError(f'{purpose} needs {library}. Run pip install ".[{extra}]" in the cpxp folder.') from None
+        raise ImportError(
+            f'{purpose} needs {library}. Run pip install ".[{extra}]" in the cpxp folder.'
+        ) from None

@@ -47,15 +47,21 @@ def _load(args: Namespace) -> tuple[Table, dict[str, Any]]:
         check_outputs(args.file, plot=args.plot, table=args.csv)
     whole_number("--seed", args.seed, 0)
     choose(None, args.backend)
-    table = read(args.file, **{field.name: getattr(args, field.name) for field in dataclasses.fields(Reading)})
+    table = read(
+        args.file, **{field.name: getattr(args, field.name) for field in dataclasses.fields(Reading)}
+    )
     (rows, columns), notes = table.shape, table.notes
     if rows < 4:
-        raise ValueError(f"The file has {rows} rows of data, and 4 are needed. If time runs along its rows, pass --transpose.")
+        raise ValueError(
+            f"The file has {rows} rows of data, and 4 are needed. If time runs along its rows, pass --transpose."
+        )
     if gaps := _count_missing(table.values):
         if gaps == math.prod(table.shape):
             raise ValueError("Every cell of the data is missing.")
         if getattr(args, "method", None) == "inspect":
-            raise ValueError(f"{gaps:,} cells are missing, which inspect cannot take. Use --method adaptive or plugin.")
+            raise ValueError(
+                f"{gaps:,} cells are missing, which inspect cannot take. Use --method adaptive or plugin."
+            )
         notes += (f"{gaps:,} missing cell{'s' * (gaps > 1)} omitted",)
     note(f"read {rows:,} rows and {columns:,} column{'s' * (columns != 1)}: {'; '.join(notes)}")
     table = dataclasses.replace(table, _labels=dataclasses.replace(table._labels, notes=notes))
@@ -71,7 +77,13 @@ def run_detect(args: Namespace) -> int:
     table, options = _load(args)
     test = detect(table, n_resamples=max(199, math.ceil(2 / level)), **options)
     changed, verdict = float(test.pvalue) <= level, test._verdict(level)
-    answer = {"changed": changed, "significance": level, **test.to_dict(), "rows": table.shape[0], "columns": table.shape[1]}
+    answer = {
+        "changed": changed,
+        "significance": level,
+        **test.to_dict(),
+        "rows": table.shape[0],
+        "columns": table.shape[1],
+    }
     _show(args, answer, [f"{verdict[0].upper()}{verdict[1:]}."])
     return CHANGED * (changed and args.exit_code)
 
@@ -90,7 +102,9 @@ def run_locate(args: Namespace) -> None:
     headline, pattern = _HEADLINES[Pattern.NONE if unproven else int(fit.pattern)]
     tested = "" if pvalue is None else f"p {'<=' if pvalue <= 0.005 else '='} {pvalue:.3g}"
     moved = fit.changed_columns()
-    text = [f"No evidence of a change{f' ({tested})' * bool(tested)}. What follows is only the best guess."] * unproven
+    text = [
+        f"No evidence of a change{f' ({tested})' * bool(tested)}. What follows is only the best guess."
+    ] * unproven
     text += [f"{headline} {where}", f"{100 * args.level:g}% interval: {ends}"]
     text += [] if unproven else [f"Pattern: {pattern}", *[f"Test of no change: {tested}"] * bool(tested)]
     text += [f"Columns that moved: {len(moved):,} of {table.shape[1]:,}", moved._text(_LISTED)]
@@ -110,12 +124,26 @@ def run_segment(args: Namespace) -> None:
     result = segment(table, level=args.significance, **counts, **options)
     answer = result.to_dict(args.level, simultaneous=args.simultaneous, rng=args.seed)
 
-    lines = [("first changed row", f"{100 * args.level:g}% interval", "pattern", "columns that moved", "rows before", "strength")]
-    shown = (answer[key] for key in ("labels", "label_intervals", "patterns", "changed_columns", "taus", "strength"))
+    lines = [
+        (
+            "first changed row",
+            f"{100 * args.level:g}% interval",
+            "pattern",
+            "columns that moved",
+            "rows before",
+            "strength",
+        )
+    ]
+    shown = (
+        answer[key]
+        for key in ("labels", "label_intervals", "patterns", "changed_columns", "taus", "strength")
+    )
     for label, span, pattern, columns, tau, strength in zip(*shown, strict=True):
         names = ", ".join(printable(row["column"]) for row in columns[:_NAMED])
         names += f" and {len(columns) - _NAMED:,} more" * (len(columns) > _NAMED)
-        lines.append((printable(label), " to ".join(map(printable, span)), pattern, names, str(tau), f"{strength:.1f}"))
+        lines.append(
+            (printable(label), " to ".join(map(printable, span)), pattern, names, str(tau), f"{strength:.1f}")
+        )
     count, nothing = len(lines) - 1, f"No evidence of a change at the {100 * args.significance:g}% level."
     text = [f"{count} change{'s' * (count > 1)}", aligned(lines, 4)] if count else [nothing]
     _show(args, answer | {"significance": args.significance}, text)

@@ -13,9 +13,13 @@ from .tables import Grid, Reading, Table, Unclear, interpret
 from .tables.grid import Time, objects
 from .tables.written import key_of
 
-converters["dataframe"] = lambda rows, columns=None: optional("pandas", "pandas", "This").DataFrame(rows, columns=columns)
+converters["dataframe"] = lambda rows, columns=None: optional("pandas", "pandas", "This").DataFrame(
+    rows, columns=columns
+)
 
-_TIME_DIMENSION = re.compile(r"(valid_?)?time(stamp|step)?s?|t|dates?|datetime|years?|months?|weeks?|days?|frames?", re.IGNORECASE)
+_TIME_DIMENSION = re.compile(
+    r"(valid_?)?time(stamp|step)?s?|t|dates?|datetime|years?|months?|weeks?|days?|frames?", re.IGNORECASE
+)
 _NUMERIC_OBJECTS = ("floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty")
 
 
@@ -32,7 +36,9 @@ def unwrap(x: Any, time_axis: Any, how: Reading) -> Unwrapped:
     reader = next((read for library, read in readers.items() if library in libraries), None)
     if reader is None:
         if how != Reading():
-            raise TypeError("index=, series= and values= name the columns of a data frame. For a file, give them to cpxp.read.")
+            raise TypeError(
+                "index=, series= and values= name the columns of a data frame. For a file, give them to cpxp.read."
+            )
         if isinstance(x, Table):
             return Unwrapped(x.values, x._labels, time_axis)
         return from_xarray(x, time_axis) if "xarray" in libraries else Unwrapped(x, Labels(), time_axis)
@@ -73,11 +79,15 @@ def _pandas_time(cells: Any) -> Time | None:
 def _pandas_numbers(part: Any) -> np.ndarray:
     """In the type that the bare array would have, so that the results are the same."""
     dtypes = set(part.dtypes)
-    plain = {np.float64 if d.kind == "O" else getattr(d, "numpy_dtype", getattr(d, "subtype", d)) for d in dtypes}
+    plain = {
+        np.float64 if d.kind == "O" else getattr(d, "numpy_dtype", getattr(d, "subtype", d)) for d in dtypes
+    }
     dtype = np.result_type(np.float32, *plain)
     if all(isinstance(d, np.dtype) and d.kind != "O" for d in dtypes):
         return part.to_numpy(dtype=dtype)
-    return np.stack([part.iloc[:, i].to_numpy(dtype=dtype, na_value=np.nan) for i in range(part.shape[1])], axis=1)
+    return np.stack(
+        [part.iloc[:, i].to_numpy(dtype=dtype, na_value=np.nan) for i in range(part.shape[1])], axis=1
+    )
 
 
 def _pandas_grid(x: Any) -> Grid:
@@ -93,11 +103,20 @@ def _pandas_grid(x: Any) -> Grid:
     default = frame.index.equals(pd.RangeIndex(len(frame)))
     levels = [] if default else [frame.index.get_level_values(i) for i in range(frame.index.nlevels)]
     shift, kinds = len(levels), {dtype: dtype.kind in "fiub" for dtype in set(frame.dtypes)}
-    numeric = np.ones(frame.shape[1], bool) if all(kinds.values()) else frame.dtypes.map(kinds).to_numpy(bool, copy=True)
+    numeric = (
+        np.ones(frame.shape[1], bool)
+        if all(kinds.values())
+        else frame.dtypes.map(kinds).to_numpy(bool, copy=True)
+    )
     text, times, counted = {}, {}, []
-    for i, cells in [*enumerate(levels), *((i + shift, frame.iloc[:, i]) for i in np.flatnonzero(~numeric).tolist())]:
+    for i, cells in [
+        *enumerate(levels),
+        *((i + shift, frame.iloc[:, i]) for i in np.flatnonzero(~numeric).tolist()),
+    ]:
         if cells.dtype.kind == "c":
-            raise TypeError(f"Column '{printable(cells.name)}' is complex. Pass its real and imaginary parts as separate columns.")
+            raise TypeError(
+                f"Column '{printable(cells.name)}' is complex. Pass its real and imaginary parts as separate columns."
+            )
         if (time := _pandas_time(cells)) is not None:
             times[i] = time
         elif i >= shift and pd.api.types.infer_dtype(cells) in _NUMERIC_OBJECTS:
@@ -108,7 +127,9 @@ def _pandas_grid(x: Any) -> Grid:
             text[i] = _as_text(np.where(cells.isna(), None, cells.astype(object)).tolist())
     block = _pandas_numbers(frame if numeric.all() else frame.iloc[:, numeric])
     if counted:
-        block = np.hstack([np.stack([levels[i].to_numpy(float, na_value=np.nan) for i in counted], axis=1), block])
+        block = np.hstack(
+            [np.stack([levels[i].to_numpy(float, na_value=np.nan) for i in counted], axis=1), block]
+        )
     names = [*("" if level.name is None else level.name for level in levels), *frame.columns.tolist()]
     index = {i: times[i].labels if i in times else objects(level.tolist()) for i, level in enumerate(levels)}
     positions = np.concatenate([counted, np.flatnonzero(numeric) + shift]).astype(int)
@@ -131,11 +152,20 @@ def _polars_grid(x: Any) -> Grid:
         raise TypeError("x is a LazyFrame. Pass x.collect().")
     frame = x.to_frame() if isinstance(x, pl.Series) else x
     grid = _arrow_grid(frame.to_arrow())
-    return replace(grid, times={i: time._replace(labels=objects(frame.to_series(i).to_list())) for i, time in grid.times.items()})
+    return replace(
+        grid,
+        times={
+            i: time._replace(labels=objects(frame.to_series(i).to_list())) for i, time in grid.times.items()
+        },
+    )
 
 
 def _is_time(label: Any) -> bool:
-    return isinstance(label, datetime.date | datetime.timedelta) or type(label).__name__ == "Period" or hasattr(label, "calendar")
+    return (
+        isinstance(label, datetime.date | datetime.timedelta)
+        or type(label).__name__ == "Period"
+        or hasattr(label, "calendar")
+    )
 
 
 def time_dimension(x: Any) -> int | None:
@@ -143,7 +173,10 @@ def time_dimension(x: Any) -> int | None:
     tests = (
         lambda dim: str(dim).lower() == "time",
         lambda dim: dim in x.indexes and x.sizes[dim] and _is_time(x.indexes[dim][0]),
-        lambda dim: any(c.dims == (dim,) and (c.attrs.get("axis") == "T" or c.dtype.kind == "M") for c in x.coords.values()),
+        lambda dim: any(
+            c.dims == (dim,) and (c.attrs.get("axis") == "T" or c.dtype.kind == "M")
+            for c in x.coords.values()
+        ),
         lambda dim: _TIME_DIMENSION.fullmatch(str(dim)),
     )
     return next((i for test in tests for i, dim in enumerate(x.dims) if test(dim)), None)
@@ -152,7 +185,9 @@ def time_dimension(x: Any) -> int | None:
 def from_xarray(x: Any, time_axis: Any, load: bool = True) -> Unwrapped:
     if not hasattr(x, "dtype"):
         if len(x.data_vars) > 1 and any(a.ndim > 1 for a in x.data_vars.values()):
-            raise TypeError(f"x is an xarray Dataset of {', '.join(map(printable, x.data_vars))}. Pass one of them.")
+            raise TypeError(
+                f"x is an xarray Dataset of {', '.join(map(printable, x.data_vars))}. Pass one of them."
+            )
         x = x[next(iter(x.data_vars))] if len(x.data_vars) == 1 else x.to_dataarray()
     found = time_dimension(x)
     axis = x.dims.index(time_axis) if time_axis in x.dims else time_axis if time_axis is not None else found
@@ -160,10 +195,20 @@ def from_xarray(x: Any, time_axis: Any, load: bool = True) -> Unwrapped:
     if not isinstance(axis, int | np.integer) or not -x.ndim <= axis < x.ndim:
         return Unwrapped(x.data, Labels(), axis)  # the task says what is wrong with it
     time, notes = x.dims[axis], tuple[str, ...]()
-    if time in x.indexes and len(index := x.indexes[time]) and _is_time(index[0]) and not index.is_monotonic_increasing:
+    if (
+        time in x.indexes
+        and len(index := x.indexes[time])
+        and _is_time(index[0])
+        and not index.is_monotonic_increasing
+    ):
         if not index.is_monotonic_decreasing:
-            raise ValueError(f"The dates are out of order along {time!r}, or one is missing. Pass x.sortby({time!r}).")
-        x, notes = x.isel({time: slice(None, None, -1)}), ("the newest row was first, so the rows were turned round",)
+            raise ValueError(
+                f"The dates are out of order along {time!r}, or one is missing. Pass x.sortby({time!r})."
+            )
+        x, notes = (
+            x.isel({time: slice(None, None, -1)}),
+            ("the newest row was first, so the rows were turned round",),
+        )
     others = [dim for dim in x.dims if dim != time]
     along = lambda dim: tuple(x.indexes[dim]) if dim in x.indexes else None
     columns = along(others[-1]) if others else None if x.name is None else (x.name,)

@@ -41,7 +41,9 @@ class Change(NamedTuple):
         if int(self.fit.pattern) != Pattern.GRADUAL:
             return self.tau, self.tau
         flat = np.flatnonzero(to_host(self.fit.loss) < _FLAT) + 1 + self.offset
-        return max(min(int(flat[0]), self.tau), self.rows.start), min(max(int(flat[-1]), self.tau), self.rows.stop)
+        return max(min(int(flat[0]), self.tau), self.rows.start), min(
+            max(int(flat[-1]), self.tau), self.rows.stop
+        )
 
 
 class Picture(NamedTuple):
@@ -82,7 +84,14 @@ def describe(result: ChangePoint | Segmentation, level: float) -> Picture:
         each = zip(result._fits, result._offsets, taus, lows, highs, itertools.pairwise(cuts), strict=False)
         # A long series is looked at in stretches, and a change has arrays for its own only.
         changes = [
-            Change(fit, offset, tau, low, high, range(max(first, offset), min(last, offset + fit.projection.shape[0])))
+            Change(
+                fit,
+                offset,
+                tau,
+                low,
+                high,
+                range(max(first, offset), min(last, offset + fit.projection.shape[0])),
+            )
             for fit, offset, tau, low, high, (first, last) in each
         ]
     else:

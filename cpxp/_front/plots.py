@@ -116,7 +116,9 @@ def _levels(ax: Any, picture: Picture, source: Source, column: int) -> None:
     """One column in its own units. Its level steps or slopes only at the changes that it takes part in."""
     values, rows = _read(source, column), picture.shape[0]
     _line(ax, picture, np.arange(rows), values, 1)
-    moves = [c.move for c in picture.changes if to_host(c.fit.support).ravel()[column] or picture.shape[1] == 1]
+    moves = [
+        c.move for c in picture.changes if to_host(c.fit.support).ravel()[column] or picture.shape[1] == 1
+    ]
     knots = np.maximum.accumulate([0, *itertools.chain(*moves), rows]).reshape(-1, 2)
     means = [_bin_means(values[min(a, rows - 1) : max(z, a + 1)], np.zeros(1, int))[0] for a, z in knots]
     ax.plot(picture.edges[knots.ravel()], np.repeat(means, 2), color=_ACCENT, linewidth=2)
@@ -196,7 +198,9 @@ def plot(
         values, _, axis = laid_out(x, time_axis, column_axes, Reading())
         data = accept(values, time_axis=axis, nan_policy="omit", backend=None, memory=None, least_rows=2)
         if data.shape != picture.shape:
-            raise ValueError(f"x is {data.shape} but the result is for {picture.shape}. Pass the same data and axes.")
+            raise ValueError(
+                f"x is {data.shape} but the result is for {picture.shape}. Pass the same data and axes."
+            )
         source = Source(data.b, data.array, data.time_axis)
         if panel is None and not _with_guess(picture):
             names = names[2:]
@@ -206,7 +210,9 @@ def plot(
     if ax is None:
         heights = [_HEIGHTS[name] for name, _ in panels]
         layout = {"sharex": True, "squeeze": False, "layout": "constrained", "height_ratios": heights}
-        axes = matplotlib_module("pyplot").subplots(len(panels), figsize=(9, sum(heights) + 0.6), **layout)[1][:, 0]
+        axes = matplotlib_module("pyplot").subplots(len(panels), figsize=(9, sum(heights) + 0.6), **layout)[
+            1
+        ][:, 0]
     for (name, column), drawn in zip(panels, axes, strict=True):
         if source is not None and name == "levels":
             _levels(drawn, picture, source, column)

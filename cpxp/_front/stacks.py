@@ -23,7 +23,10 @@ class _Flattened:
         self.shape, self.dtype = (*sizes[: self._outer], math.prod(sizes[self._outer :])), data.dtype
         if chunks := getattr(data, "chunks", None):
             chunks = [int(np.max(chunks[axis])) for axis in order]
-            self.chunks = (*chunks[: self._outer], math.prod(chunks[self._outer : self._outer + 1]) * self._slab)
+            self.chunks = (
+                *chunks[: self._outer],
+                math.prod(chunks[self._outer : self._outer + 1]) * self._slab,
+            )
 
     def __getitem__(self, index: tuple[slice, ...]) -> np.ndarray:
         start, stop, _ = index[-1].indices(self.shape[-1])
@@ -31,7 +34,9 @@ class _Flattened:
         spans = dict(zip(self._order, (*index[:-1], slice(first, -(-stop // self._slab))), strict=False))
         block = self._data[tuple(spans.get(axis, slice(None)) for axis in range(len(self._order)))]
         block = np.asanyarray(in_memory(block)).transpose(self._order)
-        return block.reshape(*block.shape[: self._outer], -1)[..., start - first * self._slab : stop - first * self._slab]
+        return block.reshape(*block.shape[: self._outer], -1)[
+            ..., start - first * self._slab : stop - first * self._slab
+        ]
 
 
 def flattened(x: Any, time_axis: int, column_axes: tuple[int, ...]) -> Any:
@@ -44,7 +49,9 @@ def flattened(x: Any, time_axis: int, column_axes: tuple[int, ...]) -> Any:
         return _Flattened(x, order, len(column_axes))
     b = choose(x)
     with b.scope():
-        return b.xp.reshape(b.xp.permute_dims(x, order), (*(x.shape[axis] for axis in order[: len(batch) + 1]), -1))
+        return b.xp.reshape(
+            b.xp.permute_dims(x, order), (*(x.shape[axis] for axis in order[: len(batch) + 1]), -1)
+        )
 
 
 def _axes_of(x: Any, time_axis: Any, column_axes: Any) -> tuple[int, tuple[int, ...]]:
@@ -58,9 +65,16 @@ def _axes_of(x: Any, time_axis: Any, column_axes: Any) -> tuple[int, tuple[int, 
             raise ValueError(f"{name} has {axis!r}, but x has only the axes {dims or list(range(count))}.")
         return int(axis) % count
 
-    columns = tuple(number("column_axes", axis) for axis in (column_axes if isinstance(column_axes, tuple | list) else [column_axes]))
+    columns = tuple(
+        number("column_axes", axis)
+        for axis in (column_axes if isinstance(column_axes, tuple | list) else [column_axes])
+    )
     others = [axis for axis in range(count) if axis not in columns]
-    if not others or len(set(columns)) < len(columns) or (time_axis is not None and number("time_axis", time_axis) in columns):
+    if (
+        not others
+        or len(set(columns)) < len(columns)
+        or (time_axis is not None and number("time_axis", time_axis) in columns)
+    ):
         raise ValueError(f"column_axes={column_axes!r} must name each axis once, and leave one for time.")
     return others[-1] if time_axis is None else number("time_axis", time_axis), columns
 
@@ -71,7 +85,9 @@ def laid_out(x: Any, time_axis: Any, column_axes: Any, how: Reading) -> Unwrappe
         return unwrap(x, time_axis, how)
     labelled = hasattr(x, "dims")
     x = x if labelled or hasattr(x, "columns") else as_array(x)
-    axis, columns = _axes_of(x, time_dimension(x) if labelled and time_axis is None else time_axis, column_axes)
+    axis, columns = _axes_of(
+        x, time_dimension(x) if labelled and time_axis is None else time_axis, column_axes
+    )
     values, labels, _ = found = unwrap(x, axis, how)
     if hasattr(x, "columns"):  # a table, whose columns are one axis anyway
         return found
@@ -83,4 +99,6 @@ def laid_out(x: Any, time_axis: Any, column_axes: Any, how: Reading) -> Unwrappe
 def unflattened(result: Any, grid: tuple[int, ...]) -> Any:
     """The result with each array over the columns in the shape of the `grid`."""
     arrays = {name: getattr(result, name) for name in COLUMN_FIELDS if hasattr(result, name)}
-    return replace(result, **{name: choose(a).xp.reshape(a, (*a.shape[:-1], *grid)) for name, a in arrays.items()})
+    return replace(
+        result, **{name: choose(a).xp.reshape(a, (*a.shape[:-1], *grid)) for name, a in arrays.items()}
+    )

@@ -23,7 +23,9 @@ Result = TypeVar("Result")
 
 # Placing a change needs only the columns that show it best. Judging a faint one needs more of them.
 _LOCATING, _TESTING = Effort(width=32, narrow=64, projections=1), Effort(width=96, narrow=128, projections=1)
-_NEAR_EVIDENCE = -2.5  # a log Bayes factor from which the search's best change is a better guess than its first
+_NEAR_EVIDENCE = (
+    -1.5
+)  # a log Bayes factor from which the search's best change is a better guess than its first
 _FEW_ROWS = 4.0  # a variance is raised by this over T, for Student's tails
 _WHITE_SHARE = 8  # the short path keeps one column in so many, which is what makes a large batch quick
 
@@ -38,7 +40,15 @@ def _means(xp: Any, column: tuple[Array, Array, Tally, Tally]) -> tuple[Array, A
     return first + centre, second + centre, second - first
 
 
-def summary(b: Backend, options: Options, verdict: Verdict, tau: Array, valid: Array, columns: tuple[Array, ...], shifts: Shifts) -> Estimate:
+def summary(
+    b: Backend,
+    options: Options,
+    verdict: Verdict,
+    tau: Array,
+    valid: Array,
+    columns: tuple[Array, ...],
+    shifts: Shifts,
+) -> Estimate:
     """`columns` holds the means before and after, the shift and the support."""
     xp, placed, rows = b.xp, verdict.placed, verdict.placed.loss.shape[-1]
     between = placed.row_weight * (before(b, rows, verdict.high) - before(b, rows, verdict.low))
@@ -46,7 +56,12 @@ def summary(b: Backend, options: Options, verdict: Verdict, tau: Array, valid: A
     residual = step.residual * xp.sqrt(between)
     variance = ratio(b, total(b, residual * residual), total(b, b.cast(between > 0)))
     correlation = ratio(b, total(b, residual * shifted(b, residual, 1)), total(b, residual * residual))
-    dilution = misplacement(b, placed.loss[..., 1:], tau, xp.maximum(xp.minimum(tau - verdict.low, verdict.high - tau), 0 * tau + 1))
+    dilution = misplacement(
+        b,
+        placed.loss[..., 1:],
+        tau,
+        xp.maximum(xp.minimum(tau - verdict.low, verdict.high - tau), 0 * tau + 1),
+    )
     return Estimate(
         tau,
         verdict.first,
@@ -74,7 +89,11 @@ def best_row(b: Backend, placed: Placed) -> Array:
 
 def _guess(b: Backend, verdict: Verdict) -> Array:
     """With no evidence the posterior is wide, and its median says little. Far from any, the plainest step is taken."""
-    return b.xp.where(verdict.evidence > _NEAR_EVIDENCE, b.as_index(b.xp.argmin(verdict.placed.loss, axis=-1)), verdict.first)
+    return b.xp.where(
+        verdict.evidence > _NEAR_EVIDENCE,
+        b.as_index(b.xp.argmin(verdict.placed.loss, axis=-1)),
+        verdict.first,
+    )
 
 
 def _in_full(panel: Panel, options: Options) -> Estimate:
@@ -102,13 +121,16 @@ def _from_white(panel: Panel, options: Options, found: white.Answer) -> Estimate
     verdict = Verdict(fitted.placed, pattern, fitted.evidence, fitted.first, *ends, kept, None, zero == 0)
     support = discoveries(b, found.shifts.z2)
     means = panel.per_column(_means, (b.cast(support), b.full((1,), 0.0), found.early, found.late))
-    return summary(b, options, verdict, found.tau, zero == 0, (*means, support), found.shifts)
+    return summary(b, options, verdict, found.tau, found.stands, (*means, support), found.shifts)
 
 
 def _white_first(
     panel: Panel, width: int, quick: Callable[[white.Answer], Result], in_full: Callable[[Panel], Result]
 ) -> Result:
-    """The short path's answer for the members where it stands, and the full engine's for the others."""
+    """The short path's answer for the members where it stands, and the full engine's for the others.
+
+    A hasty backend marks those as invalid instead.
+    """
     b = panel.b
     if panel.rows < white.FEWEST_ROWS or not b.flow.possible(worth := worth_a_survey(panel.constant())):
         return in_full(panel)
@@ -117,6 +139,8 @@ def _white_first(
         found = white.answer(panel, surveyed, width, needed_evidence(LEVEL))
         del surveyed
         if b.flow.possible(stands := worth & found.stands):
+            if b.hasty:
+                return quick(found._replace(stands=stands))
             return panel.only(~stands, in_full, quick(found))
         del found
     surveyed = None  # its memory is needed

@@ -67,10 +67,16 @@ def _think(b: Backend, how: _Thinking, chosen: Chosen) -> tuple[Reduced, Fit, Ev
     reduced = reduce(b, how.options, chosen, how.gaps)
     fit = search(b, how.options, reduced.small, _MOST_CHANGES, how.needed)[0]
     found = events(b, reduced.small, fit, how.needed)
-    return reduced, fit, found._replace(real=found.real & b.xp.any(reduced.small.live > 0, axis=-1)[..., None])
+    return (
+        reduced,
+        fit,
+        found._replace(real=found.real & b.xp.any(reduced.small.live > 0, axis=-1)[..., None]),
+    )
 
 
-def _describe(b: Backend, width: int, thought: tuple[Reduced, Fit, Events], view: Any, slot: Array) -> tuple[Any, ...]:
+def _describe(
+    b: Backend, width: int, thought: tuple[Reduced, Fit, Events], view: Any, slot: Array
+) -> tuple[Any, ...]:
     reduced, fit, found = tree_map(lambda a: a[view, ...], thought)
     verdict = describe(b, reduced, fit, found, one_hot(b, slot, found.real.shape[-1]), width)
     rows = best_row(b, verdict.placed), *equal_tailed(b, verdict.placed.loss[..., 1:], _SURELY)
@@ -82,9 +88,15 @@ def _stretched(b: Backend, verdict: Verdict, size: int) -> Verdict:
     if size == 1:
         return verdict
     placed, rows = verdict.placed, verdict.placed.loss.shape[-1]
-    spread = lambda a, shift: b.kernels.gather(a, b.indices(np.minimum((np.arange(rows * size) + shift) // size, rows - 1)), -1)
+    spread = lambda a, shift: b.kernels.gather(
+        a, b.indices(np.minimum((np.arange(rows * size) + shift) // size, rows - 1)), -1
+    )
     noise = spread(placed.projection, 0), spread(placed.row_weight, 0), placed.long_run * size
-    return verdict._replace(placed=Placed(spread(placed.loss, size // 2), *noise), low=verdict.low * size, high=verdict.high * size)
+    return verdict._replace(
+        placed=Placed(spread(placed.loss, size // 2), *noise),
+        low=verdict.low * size,
+        high=verdict.high * size,
+    )
 
 
 def _in_views(b: Backend, how: _Thinking, chosen: Chosen, size: int) -> Iterator[Found]:
@@ -99,8 +111,13 @@ def _in_views(b: Backend, how: _Thinking, chosen: Chosen, size: int) -> Iterator
     for first in range(0, len(starts), _VIEWS_AT_ONCE):
         some = starts[first : first + _VIEWS_AT_ONCE].tolist()
         some += some[-1:] * (b.flow.padded(len(some), min(len(starts), _VIEWS_AT_ONCE)) - len(some))
-        views = tree_map(lambda a, n=len(some): xp.broadcast_to(a, (n, *a.shape)), chosen._replace(series=None, reading=None, tested=None))
-        thought = b.run(_think, how, views._replace(series=xp.stack([series[:, s : s + length] for s in some])))
+        views = tree_map(
+            lambda a, n=len(some): xp.broadcast_to(a, (n, *a.shape)),
+            chosen._replace(series=None, reading=None, tested=None),
+        )
+        thought = b.run(
+            _think, how, views._replace(series=xp.stack([series[:, s : s + length] for s in some]))
+        )
         real, evidence = map(b.to_host, (thought[2].real, thought[2].evidence))
         for view, slot in np.argwhere(real[: len(starts) - first]).tolist():
             verdict, ends = b.run(_describe, chosen.kept.shape[-1], thought, view, b.indices(slot))
@@ -108,7 +125,13 @@ def _in_views(b: Backend, how: _Thinking, chosen: Chosen, size: int) -> Iterator
             # Two views may place one change on either side of their border, so both reach a little past it.
             if borders[first + view] - _MARGIN // 2 <= tau < borders[first + view + 1] + _MARGIN // 2:
                 span = (low - 1) * size + 1, (high + 1) * size - 1
-                yield Found(tau * size, *span, float(evidence[view, slot]), some[view] * size, _stretched(b, verdict, size))
+                yield Found(
+                    tau * size,
+                    *span,
+                    float(evidence[view, slot]),
+                    some[view] * size,
+                    _stretched(b, verdict, size),
+                )
 
 
 def _at_all_scales(b: Backend, how: _Thinking, chosen: Chosen) -> list[Found]:
@@ -118,7 +141,9 @@ def _at_all_scales(b: Backend, how: _Thinking, chosen: Chosen) -> list[Found]:
     for size in sizes:
         for new in list(_in_views(b, how._replace(needed=how.needed + math.log(len(sizes))), chosen, size)):
             slack = 2 * (size - 1)
-            same = lambda old, new=new, slack=slack: new.low - slack <= old.tau <= new.high + slack and (slack or old.offset != new.offset)
+            same = lambda old, new=new, slack=slack: (
+                new.low - slack <= old.tau <= new.high + slack and (slack or old.offset != new.offset)
+            )
             found += [] if any(map(same, found)) else [new]
     return found
 
@@ -128,7 +153,9 @@ def _within_limits(found: list[Found], limits: Limits, rows: int) -> list[Found]
     kept: list[Found] = []
     for change in sorted(found, key=lambda change: -change.evidence):
         tau = min(max(change.tau, limits.from_ends), rows - limits.from_ends)
-        room = change.low <= tau <= change.high and all(abs(tau - other.tau) >= limits.apart for other in kept)
+        room = change.low <= tau <= change.high and all(
+            abs(tau - other.tau) >= limits.apart for other in kept
+        )
         kept += [change._replace(tau=tau)] * (room and len(kept) < limits.most)
     return sorted(kept, key=lambda change: change.tau)
 
@@ -140,7 +167,9 @@ def _least_squares(b: Backend, chosen: Chosen, low: int, high: int) -> tuple[Arr
     values = (values - ratio(b, total(b, values), total(b, seen))) * seen
     values = ratio(b, values, xp.sqrt(ratio(b, total(b, values * values), total(b, seen))))
     later = tail_sums(b, seen)
-    return tail_sums(b, values) ** 2 / xp.maximum(later - ratio(b, later * later, total(b, seen)), 0.5), values
+    return tail_sums(b, values) ** 2 / xp.maximum(
+        later - ratio(b, later * later, total(b, seen)), 0.5
+    ), values
 
 
 def _forced(b: Backend, chosen: Chosen, found: list[Found], limits: Limits) -> Found:
@@ -150,7 +179,9 @@ def _forced(b: Backend, chosen: Chosen, found: list[Found], limits: Limits) -> F
     for low, high in zip(edges, edges[1:], strict=False):
         first, last = (limits.apart if 0 < edge < rows else limits.from_ends for edge in (low, high))
         if first + last <= high - low:
-            gains = b.to_host(xp.sum(_least_squares(b, chosen, low, high)[0], axis=0))[first : high - low - last + 1]
+            gains = b.to_host(xp.sum(_least_squares(b, chosen, low, high)[0], axis=0))[
+                first : high - low - last + 1
+            ]
             best = max(best, (float(gains.max()), low + first + int(gains.argmax()), low, high))
     _, tau, low, high = best
     if not high:
@@ -177,12 +208,22 @@ def _means(panel: Panel, _: None, low: Array, high: Array) -> Array:
     return b.xp.where(found.counts > 0, found.mean(b.xp) + centred.centre, math.nan)
 
 
-def _estimate(panel: Panel, options: Options, chosen: Chosen, verdict: Verdict, rows: Array, means: Any) -> Estimate:
+def _estimate(
+    panel: Panel, options: Options, chosen: Chosen, verdict: Verdict, rows: Array, means: Any
+) -> Estimate:
     b, xp = panel.b, panel.b.xp
     low, tau, high, offset = xp.unstack(rows)
     shifts, shift = all_columns(panel, chosen, verdict.kept, low, tau, high)[0], means[1] - means[0]
     support = discoveries(b, shifts.z2) & xp.isfinite(shift)  # a column may be unobserved for a whole segment
-    return summary(b, options, verdict, tau - offset, chosen.valid, (*means, xp.where(support, shift, 0.0), support), shifts)
+    return summary(
+        b,
+        options,
+        verdict,
+        tau - offset,
+        chosen.valid,
+        (*means, xp.where(support, shift, 0.0), support),
+        shifts,
+    )
 
 
 class Segments(NamedTuple):
@@ -191,7 +232,9 @@ class Segments(NamedTuple):
     means: list[Array]
 
 
-def segment(b: Backend, run: Run, check: Callable[[Array], None], options: Options, gaps: bool, limits: Limits) -> Segments:
+def segment(
+    b: Backend, run: Run, check: Callable[[Array], None], options: Options, gaps: bool, limits: Limits
+) -> Segments:
     chosen = run(_choose, options)
     check(chosen.valid)
     rows = chosen.series.shape[-1]
@@ -200,10 +243,20 @@ def segment(b: Backend, run: Run, check: Callable[[Array], None], options: Optio
     while len(found) < limits.fewest:
         found = sorted([*found, _forced(b, chosen, found, limits)], key=lambda change: change.tau)
     edges = [0, *(change.tau for change in found), rows]
-    means = [run(_means, None, b.indices(low), b.indices(high)) for low, high in zip(edges, edges[1:], strict=False)]
+    means = [
+        run(_means, None, b.indices(low), b.indices(high))
+        for low, high in zip(edges, edges[1:], strict=False)
+    ]
     light = chosen._replace(series=None, sample=None, shared=None)
     estimates = [
-        run(_estimate, options, light, change.verdict, b.indices([*edges[i : i + 3], change.offset]), tuple(means[i : i + 2]))
+        run(
+            _estimate,
+            options,
+            light,
+            change.verdict,
+            b.indices([*edges[i : i + 3], change.offset]),
+            tuple(means[i : i + 2]),
+        )
         for i, change in enumerate(found)
     ]
     return Segments(found, estimates, means)

@@ -52,10 +52,16 @@ def kept_columns(b: Backend, reduced: Reduced, fit: Fit, slot: Array, width: int
     z2, moved = ratio(b, whole * whole, variance), xp.any(of(fit.moved)[..., count:] > 0.9, axis=-1)
     # A change in a few columns leaks into the others through the scores, so a column must lean the same way whole.
     sparse = xp.where(whole * jump[..., :width] > 0, xp.minimum(own, _LEAK * z2), 0.0)
-    return Kept(in_units(xp.where(moved[..., None], z2, sparse), whole, variance), moved, b.as_index(xp.sum(live, axis=-1)))
+    return Kept(
+        in_units(xp.where(moved[..., None], z2, sparse), whole, variance),
+        moved,
+        b.as_index(xp.sum(live, axis=-1)),
+    )
 
 
-def all_columns(panel: Panel, chosen: Chosen, kept: Kept, low: Array, tau: Array, high: Array) -> tuple[Shifts, Tally | None]:
+def all_columns(
+    panel: Panel, chosen: Chosen, kept: Kept, low: Array, tau: Array, high: Array
+) -> tuple[Shifts, Tally | None]:
     """Every column's shift for the step at `tau` between `low` and `high`; and, if the data was read, its sums before."""
     b, xp, reading, tested = panel.b, panel.b.xp, chosen.reading, chosen.tested
     if reading is None or tested is None:
@@ -66,12 +72,16 @@ def all_columns(panel: Panel, chosen: Chosen, kept: Kept, low: Array, tau: Array
         if reading.rows.basis and b.flow.possible(kept.along_factor):
             # The change has gone out with the factor, so the columns are measured again with it in.
             basis = tuple(series * b.cast(~kept.along_factor)[..., None] for series in reading.rows.basis)
-            used = passes.measure(panel, reading.rows._replace(basis=basis), reading.cleaning, reading.typical)
+            used = passes.measure(
+                panel, reading.rows._replace(basis=basis), reading.cleaning, reading.typical
+            )
         tests, early = passes.contrast(panel, used, low, tau, high)
         return Shifts(tests.t2, tests.jump, tests.variance), early
 
     other = (tau != tested.tau) | (low != 0) | (high != panel.rows) | kept.along_factor
-    found, early = b.flow.when(other, test, (Shifts(tested.tests.t2, tested.tests.jump, tested.tests.variance), tested.early))
+    found, early = b.flow.when(
+        other, test, (Shifts(tested.tests.t2, tested.tests.jump, tested.tests.variance), tested.early)
+    )
     # On the normal scale, or Student's tails would flood the support when the rows are few and the columns many.
     freedom = xp.maximum(reading.moments.level.counts - 2, 1.0)
     found = found._replace(z2=(freedom - 0.5) * xp.log1p(finite(b, found.z2) / freedom))

@@ -126,7 +126,9 @@ def moving_average(b: Backend, a: Array, reach: int) -> Array:
     sums = b.kernels.cumsum(xp.concat([xp.zeros_like(a[..., :1]), a], axis=-1))
     places = np.arange(size)
     low, high = np.maximum(places - reach, 0), np.minimum(places + reach + 1, size)
-    return (b.kernels.gather(sums, b.indices(high), -1) - b.kernels.gather(sums, b.indices(low), -1)) / b.array(high - low)
+    return (
+        b.kernels.gather(sums, b.indices(high), -1) - b.kernels.gather(sums, b.indices(low), -1)
+    ) / b.array(high - low)
 
 
 def beyond_chance(b: Backend, value: Array, base: Array | float, variance: Array | float) -> Array:

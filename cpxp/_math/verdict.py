@@ -42,7 +42,9 @@ def describe(b: Backend, reduced: Reduced, fit: Fit, found: Events, slot: Array,
     xp, small, count = b.xp, reduced.small, reduced.unit.shape[-1]
     of = lambda a: total(b, xp.where(slot > 0, a, 0.0))
     others = fit.changes._replace(used=b.cast(found.real) * (1 - slot))
-    low, high = (b.as_index(edge[..., 0]) for edge in neighbours(b, small.rows, others, of(fit.changes.tau(b))))
+    low, high = (
+        b.as_index(edge[..., 0]) for edge in neighbours(b, small.rows, others, of(fit.changes.tau(b)))
+    )
     jumps = ((fit.moved * fit.size * fit.sd) @ slot[..., None])[..., 0]
     whole = jumps[..., :count] + (reduced.loadings @ jumps[..., count:, None])[..., 0]
     return Verdict(
@@ -65,7 +67,9 @@ def _at_once(b: Backend, options: Options, chosen: Chosen, gaps: bool) -> Verdic
     slot, pattern = main_event(b, found)
     verdict = describe(b, reduced, fit, found, slot, chosen.kept.shape[-1])
     evidence = b.xp.where(verdict.signal, b.xp.max(found.evidence, axis=-1), -math.inf)
-    return verdict._replace(pattern=pattern * b.as_index(verdict.signal), evidence=evidence, first=b.as_index(first))
+    return verdict._replace(
+        pattern=pattern * b.as_index(verdict.signal), evidence=evidence, first=b.as_index(first)
+    )
 
 
 def _edges(rows: int) -> np.ndarray:
@@ -83,7 +87,9 @@ def along(b: Backend, series: Array, direction: Array, gaps: bool) -> tuple[Arra
     seen, values = b.cast(~xp.isnan(series)), finite(b, series)
     values = (values - ratio(b, total(b, values), total(b, seen))) * seen
     shares = direction**2 * xp.vecdot(values, values)
-    return (direction[..., None, :] @ values)[..., 0, :], (ratio(b, shares, total(b, shares))[..., None, :] @ seen)[..., 0, :]
+    return (direction[..., None, :] @ values)[..., 0, :], (
+        ratio(b, shares, total(b, shares))[..., None, :] @ seen
+    )[..., 0, :]
 
 
 def _unpooled(b: Backend, chosen: Chosen, gaps: bool, far: Verdict) -> Placed:
@@ -91,25 +97,41 @@ def _unpooled(b: Backend, chosen: Chosen, gaps: bool, far: Verdict) -> Placed:
     xp, rows = b.xp, chosen.series.shape[-1]
     edges = _edges(rows)
     run = b.indices(np.repeat(np.arange(VIEW), np.diff(edges)))
-    within = b.array((np.arange(rows) - np.repeat(edges[:-1], np.diff(edges))) / np.repeat(np.diff(edges), np.diff(edges)))
+    within = b.array(
+        (np.arange(rows) - np.repeat(edges[:-1], np.diff(edges))) / np.repeat(np.diff(edges), np.diff(edges))
+    )
     coarse = far.placed.loss
     coarse = xp.concat([coarse[..., 1:2], coarse[..., 1:], coarse[..., -1:]], axis=-1)
     left, right = (b.kernels.gather(coarse, run + i, -1) for i in (0, 1))
-    spread = xp.minimum(left, right) + xp.minimum(xp.abs(left - right), _AGREES) * xp.where(left < right, within, 1 - within) ** 2
+    spread = (
+        xp.minimum(left, right)
+        + xp.minimum(xp.abs(left - right), _AGREES) * xp.where(left < right, within, 1 - within) ** 2
+    )
 
     # Algorithm 2: with the levels known from the pooled view, a plug-in scan of the rows places the step.
     series, weight = along(b, chosen.series, far.direction, gaps)
-    tau, low, high = (pick(b, b.indices(edges), a) for a in (posterior_quantile(b, far.placed.loss[..., 1:], 0.5), far.low, far.high))
+    tau, low, high = (
+        pick(b, b.indices(edges), a)
+        for a in (posterior_quantile(b, far.placed.loss[..., 1:], 0.5), far.low, far.high)
+    )
     between = weight * (before(b, rows, high) - before(b, rows, low))
     step = fit_step(b, ratio(b, series, weight), between, before(b, rows, tau))
     runs = pooled(b, (step.residual * between)[..., : VIEW * (rows // VIEW)], rows // VIEW, False)
-    variance = average(b, runs * runs, b.cast(runs != 0)) * (rows // VIEW) * xp.maximum(far.placed.long_run, 1.0)
+    variance = (
+        average(b, runs * runs, b.cast(runs != 0)) * (rows // VIEW) * xp.maximum(far.placed.long_run, 1.0)
+    )
     gains = (ratio(b, series, weight) - step.low - step.size / 2) * weight * step.size
-    scanned = xp.where(spread < 4 * _AGREES, 2 * ratio(b, shifted(b, b.kernels.cumsum(gains), 1), variance), math.inf)
+    scanned = xp.where(
+        spread < 4 * _AGREES, 2 * ratio(b, shifted(b, b.kernels.cumsum(gains), 1), variance), math.inf
+    )
     scanned = xp.minimum(scanned - xp.min(scanned, axis=-1, keepdims=True), FAR)
-    plain = (far.placed.long_run < _WHITE_ENOUGH) & ((far.pattern != NONE) & (far.pattern != GRADUAL))[..., None]
+    plain = (far.placed.long_run < _WHITE_ENOUGH) & ((far.pattern != NONE) & (far.pattern != GRADUAL))[
+        ..., None
+    ]
     unit = xp.sqrt(average(b, step.residual**2, between))
-    return Placed(xp.where(plain, scanned, spread), ratio(b, series, unit), weight, ratio(b, variance, unit * unit))
+    return Placed(
+        xp.where(plain, scanned, spread), ratio(b, series, unit), weight, ratio(b, variance, unit * unit)
+    )
 
 
 def _in_two_views(b: Backend, options: Options, chosen: Chosen, gaps: bool) -> Verdict:
@@ -134,7 +156,11 @@ def _in_two_views(b: Backend, options: Options, chosen: Chosen, gaps: bool) -> V
     # The close view was chosen among all that there could have been.
     evidence = near.evidence - math.log(rows / VIEW)
     tau = start + posterior_quantile(b, near.placed.loss[..., 1:], 0.5)
-    confirms = (near.pattern != NONE) & (xp.abs(tau - centre) <= 2 * size + 2) & ((far.pattern != GRADUAL) | (near.pattern == STEP))
+    confirms = (
+        (near.pattern != NONE)
+        & (xp.abs(tau - centre) <= 2 * size + 2)
+        & ((far.pattern != GRADUAL) | (near.pattern == STEP))
+    )
     alone = (evidence > needed_evidence(LEVEL)) & ((far.pattern == NONE) | (evidence > far.evidence))
     inside = (near.pattern == STEP) & (pick(b, placed.loss, tau) < _AGREES) & (far.pattern != GRADUAL)
     closer = xp.where(far.pattern == NONE, alone, confirms | alone | inside)
@@ -152,7 +178,9 @@ def _in_two_views(b: Backend, options: Options, chosen: Chosen, gaps: bool) -> V
         pattern=xp.where(several, far.pattern, near.pattern),
         first=far.first,
         low=xp.where(near.low > 0, start + near.low, xp.where(far.low < tau, far.low, 0 * tau)),
-        high=xp.where(near.high < VIEW, start + near.high, xp.where(far.high > tau, far.high, 0 * tau + rows)),
+        high=xp.where(
+            near.high < VIEW, start + near.high, xp.where(far.high > tau, far.high, 0 * tau + rows)
+        ),
         kept=b.flow.select(far.pattern == NONE, near.kept, far.kept),
     )
     verdict = b.flow.select(closer, near, far)

@@ -121,7 +121,11 @@ class Panel:
         table = b.xp.broadcast_to(first[..., None, :], (*self.batch, values.shape[-1], self.columns))
 
         def piece(w: Window) -> Parts:
-            return Parts(summed=b.folder.fold(step, w.of(table), values, tree_map(w.of, column), None, self.cells)[0].by_row)
+            return Parts(
+                summed=b.folder.fold(step, w.of(table), values, tree_map(w.of, column), None, self.cells)[
+                    0
+                ].by_row
+            )
 
         if b.folder.fuses(table, self.cells):
             return piece(Window.whole(self.columns)).summed
@@ -132,11 +136,15 @@ class Panel:
         if used is None:
             return Window.whole(self.rows)
         ends = self.b.to_host(used)
-        return Window(int(ends[0]), int(ends[-1] - ends[0]) + 1, self.rows) if len(ends) else Window(0, 1, self.rows)
+        return (
+            Window(int(ends[0]), int(ends[-1] - ends[0]) + 1, self.rows)
+            if len(ends)
+            else Window(0, 1, self.rows)
+        )
 
     def tallies(self, *weights: Array) -> tuple[Tally, ...]:
         """The sums over time under each of the `weights`, which are (..., T)."""
-        b, xp = self.b, self.b.xp
+        xp = self.b.xp
         counts = [xp.broadcast_to(xp.sum(w, axis=-1, keepdims=True), (*self.batch, 1)) for w in weights]
         if self.omit or self.centre is not None or not self.source.multiplies_in_place:
             rows = self.used_rows(weights[0]) if len(weights) == 1 else None
@@ -168,7 +176,9 @@ class Panel:
         b, xp, source = self.b, self.b.xp, self.source
         used = b.flow.nonzero(direction) if source.resident and self.columns >= _SPARSE_FROM else None
         if used is not None and 0 < used.shape[0] <= _SPARSE_SHARE * self.columns:
-            few, *cut = tree_map(lambda a: b.kernels.gather(a, used, -1), (source.whole(), self.centre, direction, about))
+            few, *cut = tree_map(
+                lambda a: b.kernels.gather(a, used, -1), (source.whole(), self.centre, direction, about)
+            )
             return Panel(Source(b, b.cast(few), few.ndim - 2), self.omit, cut[0]).project(*cut[1:])
         if self.omit or self.centre is not None or not source.multiplies_in_place:
             if self.centre is not None:
@@ -176,7 +186,9 @@ class Panel:
             series, coverage = self.fold(Project(self.omit), (), (direction, about)).by_row
         else:
             series, coverage = (source.whole() @ direction[..., None])[..., 0], None
-            series = series if about is None else series - (about[..., None, :] @ direction[..., None])[..., 0]
+            series = (
+                series if about is None else series - (about[..., None, :] @ direction[..., None])[..., 0]
+            )
         if coverage is None:
             coverage = xp.broadcast_to((direction[..., None, :] @ direction[..., None])[..., 0], series.shape)
         return Projection(series, coverage)
@@ -210,7 +222,9 @@ class Panel:
 
             def read() -> Array:
                 block = source.stored(rows, w)
-                return xp.where(inside[..., None, :], from_block(block, xp.where(inside, columns - w.start, 0)), 0.0)
+                return xp.where(
+                    inside[..., None, :], from_block(block, xp.where(inside, columns - w.start, 0)), 0.0
+                )
 
             shape = (*self.batch, rows.size, columns.shape[-1])
             return Parts(summed=b.flow.either(inside, read, lambda: b.full(shape, 0.0)))

@@ -53,7 +53,9 @@ class Project:
     def __call__(self, xp: Any, past: Past, cell: Array, row: Any, column: Any) -> Totals:
         direction, about = column
         value, seen = observed(xp, cell, about, self.gaps)
-        return Totals(by_row=Projection(value * direction, seen * (direction * direction) if self.gaps else None))
+        return Totals(
+            by_row=Projection(value * direction, seen * (direction * direction) if self.gaps else None)
+        )
 
 
 def extremes(xp: Any, past: Past, cell: Array, row: Any, column: Any) -> Totals:

@@ -20,7 +20,9 @@ from .simulate import backend_for, require_room
 _ENGINE = 2  # raised whenever the default method gives other answers; the first release stored none
 
 
-def _warn_of_two_versions(path: Any, cells: list[Cell], finished: list[dict[str, Any]], waiting: list[int]) -> None:
+def _warn_of_two_versions(
+    path: Any, cells: list[Cell], finished: list[dict[str, Any]], waiting: list[int]
+) -> None:
     older = [record["cell"] for record in finished if record.get("engine") != _ENGINE]
     adaptive = lambda index: any(uses(method, Adaptive) for method in cells[index].methods.values())
     if any(map(adaptive, older)) and (waiting or len(older) < len(finished)):

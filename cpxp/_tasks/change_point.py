@@ -14,9 +14,14 @@ from .results import PATTERN_WORDS, STATIC, Pattern, Result, Status, as_json, ht
 _NAMED = 5  # columns in the printed result
 
 
-def _shift_interval(b: Backend, level: float, effect: Array, error: Array, *found: Array) -> tuple[Array, ...]:
+def _shift_interval(
+    b: Backend, level: float, effect: Array, error: Array, *found: Array
+) -> tuple[Array, ...]:
     shift, support = (b.xp.reshape(a, effect.shape) for a in found)
-    return tuple(b.xp.reshape(end, found[0].shape) for end in shifts.shift_interval(b, level, effect, error, shift, support))
+    return tuple(
+        b.xp.reshape(end, found[0].shape)
+        for end in shifts.shift_interval(b, level, effect, error, shift, support)
+    )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -72,7 +77,9 @@ class ChangePoint(Result):
     def _upgraded(self, state: dict[str, Any]) -> dict[str, Any]:
         if "pattern" in state:
             return state
-        one_step = choose(state["loss"]).as_index(state["status"] == Status.OK.value)  # which every method then assumed
+        one_step = choose(state["loss"]).as_index(
+            state["status"] == Status.OK.value
+        )  # which every method then assumed
         return {**state, "pattern": one_step, "_effect": None, "_error": None}
 
     def _evidence(self) -> margins.Evidence:
@@ -127,8 +134,12 @@ class ChangePoint(Result):
         It holds under the fitted noise, and allows for the uncertainty in `tau` and for the choice of `support`.
         """
         if self._effect is None:
-            cause = "was saved by an earlier release" if self.method == "adaptive" else f"is from {self.method}"
-            raise ValueError(f'This result {cause}, with no model of each column\'s noise. Run locate with "adaptive".')
+            cause = (
+                "was saved by an earlier release" if self.method == "adaptive" else f"is from {self.method}"
+            )
+            raise ValueError(
+                f'This result {cause}, with no model of each column\'s noise. Run locate with "adaptive".'
+            )
         arrays = self._effect, self._error, self.shift, self.support
         low, high = choose(self.loss).run(_shift_interval, probability("level", level), *arrays)
         return low, high
@@ -188,16 +199,26 @@ class ChangePoint(Result):
             return f"{head}, not yet computed", []
         tau, status = to_host(self.tau), to_host(self.status)
         if tau.ndim:
-            return f"{head}, batch {tau.shape}: tau from {tau.min()} to {tau.max()}, {(status == 0).sum():,} ok", []
+            return (
+                f"{head}, batch {tau.shape}: tau from {tau.min()} to {tau.max()}, {(status == 0).sum():,} ok",
+                [],
+            )
         if status != Status.OK:
             return f"{head}: {'no signal' if status == Status.NO_SIGNAL else 'invalid input'}", []
         low, high = (int(end) for end in self.confidence_interval())
         dated, support = self._labels.rows, to_host(self.support)
-        count, names = int(support.sum()), leading_names(self._labels, support, to_host(self._strength), _NAMED)
+        count, names = (
+            int(support.sum()),
+            leading_names(self._labels, support, to_host(self._strength), _NAMED),
+        )
         listed = ": " * bool(count) + ", ".join(map(printable, names)) + ", ..." * (count > _NAMED)
         return head, [
             ("tau", f"{tau}" + (f" (first changed row: {printable(dated[tau])})" if dated else "")),
-            ("95% interval", f"[{low}, {high}]" + (f" ({printable(dated[low])} to {printable(dated[high])})" if dated else "")),
+            (
+                "95% interval",
+                f"[{low}, {high}]"
+                + (f" ({printable(dated[low])} to {printable(dated[high])})" if dated else ""),
+            ),
             ("pattern", PATTERN_WORDS[int(self.pattern)]),
             ("jump size", f"{float(self.jump_size):.3g}, noise variance {float(self.noise_variance):.3g}"),
             ("changed", f"{count:,} column{'s' * (count != 1)}{listed}"),

@@ -50,19 +50,29 @@ class ChangedColumns(Sequence[ChangedColumn]):
 
     def _records(self) -> list[dict[str, Any]]:
         ends = self.intervals or [None] * len(self)
-        return as_json([row._asdict() | {"shift_interval": pair} for row, pair in zip(self.rows, ends, strict=True)])
+        return as_json(
+            [row._asdict() | {"shift_interval": pair} for row, pair in zip(self.rows, ends, strict=True)]
+        )
 
     def _cells(self, most: int) -> list[tuple[str, ...]]:
-        rows = [(printable(r.column), f"{r.before:.6g}", f"{r.after:.6g}", f"{r.shift:+.4g}") for r in self.rows[:most]]
+        rows = [
+            (printable(r.column), f"{r.before:.6g}", f"{r.after:.6g}", f"{r.shift:+.4g}")
+            for r in self.rows[:most]
+        ]
         if not self.intervals:
             return [ChangedColumn._fields, *rows]
         spans = (f"{low:+.3g} to {high:+.3g}" for low, high in self.intervals)
-        return [(*ChangedColumn._fields, "95% interval"), *((*row, span) for row, span in zip(rows, spans, strict=False))]
+        return [
+            (*ChangedColumn._fields, "95% interval"),
+            *((*row, span) for row, span in zip(rows, spans, strict=False)),
+        ]
 
     def _text(self, most: int) -> str:
         if not self:
             return "(no single column stands out)"
-        return aligned(self._cells(most)) + (f"\n... and {len(self) - most:,} more" if len(self) > most else "")
+        return aligned(self._cells(most)) + (
+            f"\n... and {len(self) - most:,} more" if len(self) > most else ""
+        )
 
     def __repr__(self) -> str:
         return self._text(_SHOWN)
@@ -77,7 +87,9 @@ def strongest(support: np.ndarray, strength: np.ndarray) -> np.ndarray:
     return chosen[np.argsort(-strength[chosen], kind="stable")]
 
 
-def changed_columns(labels: Labels, support: np.ndarray, strength: np.ndarray, *values: np.ndarray) -> ChangedColumns:
+def changed_columns(
+    labels: Labels, support: np.ndarray, strength: np.ndarray, *values: np.ndarray
+) -> ChangedColumns:
     """The table for one change, from its means before and after, its shift, and perhaps that shift's two ends."""
     order = strongest(support, strength)
     listed = [a.ravel()[order].tolist() for a in values]

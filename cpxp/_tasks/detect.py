@@ -7,13 +7,12 @@ from .._backends import Array, to_host
 from .._math import adaptive
 from .._math.estimate import status_of
 from .._panel import Panel
-from .inputs import accept, compute, require_valid
+from .inputs import accept, compute_valid
 from .labels import Labels, printable
 from .locate import footprint
 from .methods import Adaptive
 from .options import whole_number
 from .results import STATIC, Result, Status, as_json, html_table, is_concrete, words
-
 
 _LEVEL = 0.05  # of the verdict in words
 
@@ -56,13 +55,23 @@ class Detection(Result):
             return f"batch {pvalue.shape}: evidence of a change in {(pvalue <= level).sum():,} at the {100 * level:g}% level"
         if pvalue != pvalue:
             return "invalid input"
-        return f"the mean changed (p <= {pvalue:.2g})" if pvalue <= level else f"no evidence of a change (p = {pvalue:.2g})"
+        return (
+            f"the mean changed (p <= {pvalue:.2g})"
+            if pvalue <= level
+            else f"no evidence of a change (p = {pvalue:.2g})"
+        )
 
     def __repr__(self) -> str:
-        return "\n  ".join([f"Detection: {self._verdict()}", *(f"note: {printable(note)}" for note in self.notes)])
+        return "\n  ".join(
+            [f"Detection: {self._verdict()}", *(f"note: {printable(note)}" for note in self.notes)]
+        )
 
     def _repr_html_(self) -> str:
-        return html_table([("verdict", self._verdict()), *(("note", note) for note in self.notes)], "Detection", header=False)
+        return html_table(
+            [("verdict", self._verdict()), *(("note", note) for note in self.notes)],
+            "Detection",
+            header=False,
+        )
 
 
 def _test(panel: Panel, options: tuple[Adaptive, float]) -> tuple[Array, Array, Array]:
@@ -74,6 +83,5 @@ def detect(x: Any, *, n_resamples: int, serial: bool, rng: Any, **reading: Any) 
     least, method = 1 / (whole_number("n_resamples", n_resamples, 1) + 1), Adaptive(serial=serial)
     data = accept(x, least_rows=4, **reading)
     data.b.random.key(rng)  # nothing is drawn, but a value that was never a seed is still an error
-    result = Detection(*compute(data, _test, (method, least), footprint(data, method)._replace(result=3)))
-    require_valid(data, result.status == Status.INVALID.value)
-    return result
+    job = _test, (method, least), footprint(data, method)._replace(result=3)
+    return Detection(*compute_valid(data, lambda found: found[2] == Status.INVALID.value, *job))

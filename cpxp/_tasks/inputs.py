@@ -3,12 +3,25 @@
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backends import ALWAYS_FITS, Array, Backend, HostArray, InvalidData, Parts, Window, choose, is_native, is_sparse, is_traced, to_host
+from .._backends import (
+    ALWAYS_FITS,
+    Array,
+    Backend,
+    HostArray,
+    InvalidData,
+    Parts,
+    Window,
+    choose,
+    is_native,
+    is_sparse,
+    is_traced,
+    to_host,
+)
 from .._panel import Panel, Source
 from .options import byte_count, one_of, size_text, whole_number
 
@@ -35,7 +48,9 @@ class Data:
 def require_room(size: int, what: str) -> None:
     """Refuse at once what the host's memory cannot hold."""
     if size > ALWAYS_FITS and size > (free := choose(None).room.free_memory()) / 2:
-        raise MemoryError(f"{what} needs {size_text(size)}, and {size_text(free)} is free. Take fewer rows or series.")
+        raise MemoryError(
+            f"{what} needs {size_text(size)}, and {size_text(free)} is free. Take fewer rows or series."
+        )
 
 
 def _sliceable(x: Any) -> Any:
@@ -55,7 +70,9 @@ def as_array(x: Any, name: str = "x") -> Any:
     if is_sparse(x):
         x = _sliceable(x) if name == "x" else x.toarray()
     if isinstance(x, str | bytes) or hasattr(x, "__fspath__"):
-        raise TypeError(f"{name} must be an array, not text. For a file, pass cpxp.read(path), or run `cpxp locate FILE`.")
+        raise TypeError(
+            f"{name} must be an array, not text. For a file, pass cpxp.read(path), or run `cpxp locate FILE`."
+        )
     if not (hasattr(x, "shape") and hasattr(x, "__getitem__")):
         try:
             x = (
@@ -68,7 +85,9 @@ def as_array(x: Any, name: str = "x") -> Any:
                 f"{name} has rows of different lengths. Give every row the same columns."
             ) from None
     if any(size is None or size != size for size in x.shape):
-        raise ValueError(f"{name} does not know its own shape, {x.shape}. For Dask, call {name}.compute_chunk_sizes() first.")
+        raise ValueError(
+            f"{name} does not know its own shape, {x.shape}. For Dask, call {name}.compute_chunk_sizes() first."
+        )
     dtype = getattr(x, "dtype", None)
     if "complex" in str(dtype) or getattr(dtype, "kind", "") == "c":
         raise TypeError(f"{name} is complex. Pass its real and imaginary parts as separate columns.")
@@ -201,10 +220,24 @@ def compute(
         raise why_invalid(data) from None
 
 
+def compute_valid(
+    data: Data, invalid: Callable[[Any], Array], *job: Any, tries: bool = True, **options: Any
+) -> Any:
+    """`compute`, raising if the result is known to be `invalid`. If it `tries`, the backend may first do so in haste."""
+    for b in data.b.attempts(data.array)[:-1] if tries else ():
+        if not bool(b.xp.any(invalid(result := compute(replace(data, b=b), *job, **options)))):
+            return result
+    with data.b.scope():
+        result = compute(data, *job, **options)
+        require_valid(data, invalid(result))
+    return result
+
+
 def require_valid(data: Data, invalid: Array) -> None:
     """Raise if a member is known to be invalid. Traced values cannot be known."""
-    if not is_traced(invalid) and bool(data.b.xp.any(invalid)):
-        raise why_invalid(data)
+    with data.b.scope():
+        if not is_traced(found := data.b.xp.any(invalid)) and bool(found):
+            raise why_invalid(data)
 
 
 def why_invalid(data: Data) -> ValueError:

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from .._backends import Array, is_native, is_traced, to_host
-from .._math.paper import inspect, plugin
 from .._math.adaptive import adaptive
 from .._math.estimate import INVALID, Estimate
+from .._math.paper import inspect, plugin
 from .._panel import Panel
 from .change_point import ChangePoint
-from .inputs import Data, Footprint, accept, compute, require_valid
+from .inputs import Data, Footprint, accept, compute, compute_valid
 from .methods import Adaptive, Inspect, Method, PlugIn, as_method, name_of, uses
 
 
@@ -102,6 +102,8 @@ def locate(
         x, time_axis=time_axis, nan_policy=nan_policy, backend=backend, memory=memory, least_rows=least
     )
     method, given = _split_off_numbers(data, method)
-    fit: Estimate = compute(data, estimate, method, footprint(data, method), per_member=given)
-    require_valid(data, fit.status == INVALID)
+    job, tries = (estimate, method, footprint(data, method)), isinstance(method, Adaptive)
+    fit: Estimate = compute_valid(
+        data, lambda fit: fit.status == INVALID, *job, tries=tries, per_member=given
+    )
     return ChangePoint(*fit, method=name_of(method))

@@ -4,8 +4,8 @@ import math
 from typing import Any, NamedTuple
 
 from .._backends import Array, Backend, choose
-from .._math.laws import brownian, random_walk
 from .._math.estimate import OK
+from .._math.laws import brownian, random_walk
 from .._math.laws.intervals import equal_tailed, residual_pool, widen
 from .options import one_of, probability, whole_number
 
@@ -86,7 +86,11 @@ def _both(b: Backend, request: Request, fit: Evidence, key: Any) -> tuple[Array,
         low = high = fit.tau
         margin = reach = _limit_margin(b, request, fit, key)
     low, high = widen(b, low, high, reach, fit.row_weight)
-    return margin, b.as_index(xp.where(usable, low, 1)), b.as_index(xp.where(usable, high, fit.loss.shape[-1]))
+    return (
+        margin,
+        b.as_index(xp.where(usable, low, 1)),
+        b.as_index(xp.where(usable, high, fit.loss.shape[-1])),
+    )
 
 
 def margin_and_interval(

@@ -32,7 +32,9 @@ def segment(
             "Call it outside, where it compiles its own steps. locate and detect can be traced."
         )
     level = probability("level", level, 0.05)
-    apart, from_ends = (_APART, _FROM_ENDS) if min_size is None else (whole_number("min_size", min_size, 2),) * 2
+    apart, from_ends = (
+        (_APART, _FROM_ENDS) if min_size is None else (whole_number("min_size", min_size, 2),) * 2
+    )
     if level > 0.5:
         raise ValueError(f"level is the chance of a false change, such as 0.05. It cannot be {level}.")
     if not isinstance(method := as_method(method), Adaptive):

@@ -140,7 +140,10 @@ class Segmentation(Result):
         if not count or not is_concrete(self.taus):
             return head, []
         found = self._records()
-        shown = (found[name][:_SHOWN] for name in ("label", "tau", "low", "high", "pattern", "strength", "n_columns"))
+        shown = (
+            found[name][:_SHOWN]
+            for name in ("label", "tau", "low", "high", "pattern", "strength", "n_columns")
+        )
         table = [("first changed row", "tau", "95% interval", "pattern", "strength", "columns")] + [
             (printable(label), str(tau), f"[{low}, {high}]", pattern, f"{strength:.1f}", f"{moved:,}")
             for label, tau, low, high, pattern, strength, moved in zip(*shown, strict=True)
@@ -155,4 +158,6 @@ class Segmentation(Result):
 
     def _repr_html_(self) -> str:
         head, table = self._described()
-        return html_table(table, head) + html_table([("note", note) for note in self.notes], header=False) * bool(self.notes)
+        return html_table(table, head) + html_table(
+            [("note", note) for note in self.notes], header=False
+        ) * bool(self.notes)

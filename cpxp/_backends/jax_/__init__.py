@@ -5,7 +5,7 @@ import itertools
 import threading
 import weakref
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -16,14 +16,12 @@ from jax import lax
 
 from ..base import Backend
 from ..flow import Flow, State
-from ..folds import Folder
 from ..host import HostArray
 from ..kernels import Kernels
 from ..pieces import Array, Window, tree_map
 from ..room import Room
 from ..streams import Streams, mixed_seed, seed_from
 from .flow import TracedFlow
-from .fold import ScanFolder
 from .mesh import call_on_auto_axes
 
 _streams: weakref.WeakValueDictionary[int, HostArray] = weakref.WeakValueDictionary()
@@ -130,10 +128,6 @@ class Jax(Backend):
         return TracedFlow(self)
 
     @cached_property
-    def folder(self) -> Folder:
-        return ScanFolder(self)
-
-    @cached_property
     def kernels(self) -> Kernels:
         return _Kernels(self)
 
@@ -144,6 +138,10 @@ class Jax(Backend):
     @cached_property
     def room(self) -> Room:
         return _Room(self)
+
+    def attempts(self, data: Array) -> tuple[Backend, ...]:
+        traced = is_traced(data) or is_traced(jnp.zeros(()))  # as even a constant is under `jit`
+        return (self,) if traced else (replace(self, hasty=True), self)
 
     def constant(self, a: Array) -> Array:
         return lax.stop_gradient(a)

@@ -117,7 +117,9 @@ class TracedFlow(Flow):
             tree_map(lambda a: jnp.full_like(a, -jnp.inf), like.largest),
         )
         (result, carried), _ = lax.scan(advance, (result, carried), starts)
-        return absorb(result, size - rest, fn(Window(size - rest, rest, size), carried)[0]) if rest else result
+        return (
+            absorb(result, size - rest, fn(Window(size - rest, rest, size), carried)[0]) if rest else result
+        )
 
     def window(self, start: Any, size: int, full: int) -> Window:
         return _TracedWindow(start, size, full)

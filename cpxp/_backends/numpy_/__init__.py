@@ -19,7 +19,7 @@ from ..room import Room
 from . import threads
 from .fold import NumbaFolder
 
-_FFT_FROM = 320  # rows; a matrix product makes a shorter cosine transform sooner
+_FFT_FROM = 128  # rows; a matrix product makes a shorter cosine transform sooner
 _SORTED_UP_TO = 1024  # entries; with more, a partition finds the largest sooner
 
 

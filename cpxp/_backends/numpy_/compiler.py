@@ -30,7 +30,9 @@ def _unlock_in_child() -> None:
 if hasattr(os, "register_at_fork"):
     # Waiting for a compilation means that the child inherits none of Numba's locks either.
     os.register_at_fork(
-        before=lambda: _lock.acquire(), after_in_parent=lambda: _lock.release(), after_in_child=_unlock_in_child
+        before=lambda: _lock.acquire(),
+        after_in_parent=lambda: _lock.release(),
+        after_in_child=_unlock_in_child,
     )
 
 
@@ -47,7 +49,9 @@ def problem() -> str | None:
 def cache_folder() -> Path:
     if chosen := os.environ.get("CPXP_CACHE_DIR"):
         return Path(chosen)
-    base = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or os.path.expanduser("~/.cache")
+    base = (
+        os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or os.path.expanduser("~/.cache")
+    )
     return Path(base, "cpxp")
 
 
@@ -61,7 +65,12 @@ def _build(source: str, signature: str, name: str, folder: Path | None) -> Calla
 
     module = sys.modules[name] = types.ModuleType(name)  # Numba's cache finds the module by its name
     exec(compile(source, str(folder / "kernel.py") if folder else name, "exec"), vars(module))
-    options: Any = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "cache": folder is not None}
+    options: Any = {
+        "nogil": True,
+        "error_model": "numpy",
+        "fastmath": {"contract"},
+        "cache": folder is not None,
+    }
     return numba.njit(signature, **options)(module.kernel)
 
 

@@ -50,10 +50,14 @@ def _copier(itemsize: int) -> Callable[..., None]:
 
 def _flat(x: np.ndarray) -> tuple[np.ndarray, int, int, int]:
     """The memory under `x` as one vector, with the place of its first cell and its two outer strides."""
-    strides = [stride // x.itemsize if size > 1 else 0 for size, stride in zip(x.shape, x.strides, strict=True)]
+    strides = [
+        stride // x.itemsize if size > 1 else 0 for size, stride in zip(x.shape, x.strides, strict=True)
+    ]
     lowest = x[tuple(slice(None, None, -1 if stride < 0 else 1) for stride in strides)]
     reaches = [(size - 1) * stride for size, stride in zip(x.shape, strides, strict=True)]
-    memory = np.lib.stride_tricks.as_strided(lowest, (sum(map(abs, reaches)) + 1,), (x.itemsize,), writeable=False)
+    memory = np.lib.stride_tricks.as_strided(
+        lowest, (sum(map(abs, reaches)) + 1,), (x.itemsize,), writeable=False
+    )
     return memory, -sum(min(reach, 0) for reach in reaches), strides[0], strides[1]
 
 
@@ -122,18 +126,26 @@ class NumbaFolder(Folder):
         shaped = lambda a: a.reshape(len(a), *batch, a.shape[-1])
         return code.results(shaped(out), shaped(by_row)), tuple(shaped(state))
 
-    def _in_bands(self, step: Step, block: Array, row: Any, column: Any, carried: Carried) -> tuple[Totals, Carried]:
+    def _in_bands(
+        self, step: Step, block: Array, row: Any, column: Any, carried: Carried
+    ) -> tuple[Totals, Carried]:
         """The reference driver on a few rows at a time. Large temporaries would each be fresh pages of memory."""
         rows = block.shape[-2]
         height = max(_BAND_BYTES * rows // (self.b.itemsize * block.size), _THINNEST_BAND)
         found = []
         for start, stop in _cuts(rows, rows if 2 * height > rows else height):
             band = Window(start, stop - start, rows)
-            totals, carried = super().fold(step, band.of(block, -2), tree_map(band.of, row), column, carried, 0)
+            totals, carried = super().fold(
+                step, band.of(block, -2), tree_map(band.of, row), column, carried, 0
+            )
             found.append(totals)
         if len(found) == 1:
             return found[0], carried
-        joins = (lambda *a: functools.reduce(np.add, a), lambda *a: functools.reduce(np.maximum, a), lambda *a: np.concatenate(a, -1))
+        joins = (
+            lambda *a: functools.reduce(np.add, a),
+            lambda *a: functools.reduce(np.maximum, a),
+            lambda *a: np.concatenate(a, -1),
+        )
         return Totals(*(tree_map(join, *parts) for join, *parts in zip(joins, *found, strict=True))), carried
 
     def _plan(self, members: int, rows: int, columns: int) -> list[list[tuple[tuple[int, int], ...]]]:
@@ -145,4 +157,6 @@ class NumbaFolder(Folder):
         width = min(max(task // rows, STRIP), -(-columns // workers))
         width = -(-width // _LANES) * _LANES
         strips, each = _cuts(columns, width), _cuts(members, 1)
-        return [[(m, band, s) for m in each for s in strips] for band in _cuts(rows, max(2 * _TASK // width, 1))]
+        return [
+            [(m, band, s) for m in each for s in strips] for band in _cuts(rows, max(2 * _TASK // width, 1))
+        ]

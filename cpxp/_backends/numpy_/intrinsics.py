@@ -43,6 +43,8 @@ def from_half(_: Any, bits: Any) -> Any:
         finite = builder.fmul(builder.bitcast(size, real), real(2.0**112))  # moves the exponent's bias
         special = builder.icmp_unsigned(">=", size, word(0x7C00 << 13))
         size = builder.select(special, builder.or_(size, word(0x7F800000)), builder.bitcast(finite, word))
-        return builder.bitcast(builder.or_(size, builder.shl(builder.and_(wide, word(0x8000)), word(16))), real)
+        return builder.bitcast(
+            builder.or_(size, builder.shl(builder.and_(wide, word(0x8000)), word(16))), real
+        )
 
     return types.float32(types.uint16), emit

@@ -29,7 +29,11 @@ from cpxp._backends.numpy_.intrinsics import add_in_any_order, choose, from_half
 
 
 def _number(value: float) -> str:
-    return f"real({value!r})" if math.isfinite(value) else f"real({repr(value).replace('inf', 'np.inf').replace('nan', 'np.nan')})"
+    return (
+        f"real({value!r})"
+        if math.isfinite(value)
+        else f"real({repr(value).replace('inf', 'np.inf').replace('nan', 'np.nan')})"
+    )
 
 
 def _indented(lines: list[str]) -> list[str]:
@@ -59,14 +63,18 @@ class _Writer:
         lines += [f"{past} = {name}" for past, name in zip(self.pasts, p.left, strict=True)]
         for total, (name, largest) in zip(self.totals, p.per_column, strict=True):
             lines.append(f"{total} = larger({total}, {name})" if largest else f"{total} += {name}")
-        return lines + [f"across{i}_{u} = add_in_any_order(across{i}_{u}, {n})" for i, n in enumerate(self.by_row)]
+        return lines + [
+            f"across{i}_{u} = add_in_any_order(across{i}_{u}, {n})" for i, n in enumerate(self.by_row)
+        ]
 
     def rows(self, count: int) -> list[str]:
         """Advance by `count` rows at a time, so that the state is loaded and stored once for them all."""
         before, after = [], []
         for u in range(count):
             before += [f"at = start + (t + {u}) * row_stride", f"line{u} = x[at : at + width]"]
-            before += [f"row{i}_{u} = rows{i}[m % len(rows{i}), t + {u}]" for i in range(self.program.row_constants)]
+            before += [
+                f"row{i}_{u} = rows{i}[m % len(rows{i}), t + {u}]" for i in range(self.program.row_constants)
+            ]
             before += [f"across{i}_{u} = real(0)" for i in range(len(self.by_row))]
             after += [f"by_row[{i}, m - member, t + {u}] += across{i}_{u}" for i in range(len(self.by_row))]
         inner = [f"{name} = {slot}" for name, slot in self.slot.items()]
@@ -80,7 +88,9 @@ class _Writer:
 
     def strip(self) -> list[str]:
         kinds = list(enumerate(largest for _, largest in self.program.per_column))
-        load = [self.move("load", name, f"columns{i}[m % len(columns{i})]") for i, name in enumerate(self.columns)]
+        load = [
+            self.move("load", name, f"columns{i}[m % len(columns{i})]") for i, name in enumerate(self.columns)
+        ]
         load += [self.move("load", name, f"carried[{i}, m]") for i, name in enumerate(self.pasts)]
         store = [self.move("store", name, f"carried[{i}, m]") for i, name in enumerate(self.pasts)]
         clear = [self.move("fill", f"total{i}", _number(-math.inf if largest else 0)) for i, largest in kinds]

@@ -85,6 +85,8 @@ def product(a: np.ndarray, matrix: np.ndarray) -> np.ndarray:
         return (flat @ matrix).reshape(*a.shape[:-1], -1)
     out = np.empty((len(flat), matrix.shape[1]), a.dtype)
     end = len(flat) // height * height
-    np.matmul(flat[:end].reshape(-1, height, a.shape[-1]), matrix, out[:end].reshape(-1, height, out.shape[1]))
+    np.matmul(
+        flat[:end].reshape(-1, height, a.shape[-1]), matrix, out[:end].reshape(-1, height, out.shape[1])
+    )
     np.matmul(flat[end:], matrix, out[end:])
     return out.reshape(*a.shape[:-1], -1)

@@ -21,7 +21,9 @@ from .opening import damage, one_of
 def _table(array: Any, how: Reading, note: str, labels: Labels | None = None, time_axis: int = 0) -> Table:
     shape, labels = tuple(array.shape), labels or Labels()
     if not shape or array.dtype.kind not in "fiub":
-        raise ValueError(f"The array has shape {shape} and type {array.dtype}. Save real numbers shaped (T, p).")
+        raise ValueError(
+            f"The array has shape {shape} and type {array.dtype}. Save real numbers shaped (T, p)."
+        )
     axis = how.time_axis if how.time_axis is not None else len(shape) - 1 if how.transpose else time_axis
     if not -len(shape) <= axis < len(shape):
         raise ValueError(f"--time-axis is {axis}, but the array has only {len(shape)} axes.")
@@ -33,7 +35,9 @@ def _table(array: Any, how: Reading, note: str, labels: Labels | None = None, ti
         return Table(values, labels)
     names = [str(j) for j in labels.columns or range(values.shape[1])]
     excluded = set(choose_columns(names, how.exclude, "--exclude"))
-    kept = [j for j in choose_columns(names, how.columns, "--columns") or range(len(names)) if j not in excluded]
+    kept = [
+        j for j in choose_columns(names, how.columns, "--columns") or range(len(names)) if j not in excluded
+    ]
     require_room(8 * values.shape[0] * (max(kept) - min(kept) + 1), "Choosing among these columns")
     chosen = np.asarray(values[:, min(kept) : max(kept) + 1])[:, np.subtract(kept, min(kept))]
     return Table(chosen, Labels(labels.rows, tuple(map(labels.column, kept)), notes))
@@ -41,8 +45,17 @@ def _table(array: Any, how: Reading, note: str, labels: Labels | None = None, ti
 
 def _choose(arrays: dict[str, Any], how: Reading) -> str:
     """Among arrays of numbers, a matrix is likelier to be the data than the vectors that go with it."""
-    numeric = [name for name, a in arrays.items() if getattr(a.dtype, "kind", "O") in "fiub" and math.prod(a.shape) > 1]
-    return one_of(list(arrays), how.array, "--array", [n for n in numeric if sum(size > 1 for size in arrays[n].shape) > 1] or numeric)
+    numeric = [
+        name
+        for name, a in arrays.items()
+        if getattr(a.dtype, "kind", "O") in "fiub" and math.prod(a.shape) > 1
+    ]
+    return one_of(
+        list(arrays),
+        how.array,
+        "--array",
+        [n for n in numeric if sum(size > 1 for size in arrays[n].shape) > 1] or numeric,
+    )
 
 
 def npy(source: Path | IO[bytes], how: Reading) -> Table:
@@ -62,7 +75,14 @@ def npz(archive: zipfile.ZipFile, how: Reading) -> Table:
 
 def _labelled(dataset: Any, how: Reading, kind: str) -> Table:
     """From xarray, which applies the file's scales, fill values and calendar."""
-    name = _choose({str(name): a for name, a in dataset.data_vars.items() if not str(name).endswith(("_bnds", "_bounds"))}, how)
+    name = _choose(
+        {
+            str(name): a
+            for name, a in dataset.data_vars.items()
+            if not str(name).endswith(("_bnds", "_bounds"))
+        },
+        how,
+    )
     array = dataset[name]
     _, labels, axis = from_xarray(array, how.time_axis, load=False)
     labels = labels if array.ndim <= 2 else replace(labels, columns=None)
@@ -83,7 +103,11 @@ def hdf5(source: Path | IO[bytes], how: Reading, matlab: bool = False) -> Table:
     h5py, arrays = optional("h5py", "hdf5", "Reading HDF5"), dict[str, Any]()
     with damage("HDF5"):
         file = h5py.File(source, "r")
-        file.visititems(lambda name, item: arrays.update({name: item} if isinstance(item, h5py.Dataset) and item.shape else {}))
+        file.visititems(
+            lambda name, item: arrays.update(
+                {name: item} if isinstance(item, h5py.Dataset) and item.shape else {}
+            )
+        )
     if "_NCProperties" in file.attrs or any("_Netcdf4Dimid" in a.attrs for a in arrays.values()):
         file.close()
         return netcdf(source, how, "h5netcdf")
@@ -102,7 +126,10 @@ def zarr(path: Path, how: Reading) -> Table:
     if isinstance(root, library.Array):
         return _table(root, how, "Zarr")
     arrays = {name: item for name, item in sorted(members.items()) if isinstance(item, library.Array)}
-    if arrays and all("_ARRAY_DIMENSIONS" in a.attrs or getattr(a.metadata, "dimension_names", None) for a in arrays.values()):
+    if arrays and all(
+        "_ARRAY_DIMENSIONS" in a.attrs or getattr(a.metadata, "dimension_names", None)
+        for a in arrays.values()
+    ):
         xarray = optional("xarray", "netcdf", "Reading Zarr with named dimensions")
         with damage("Zarr"):
             dataset = xarray.open_dataset(path, engine="zarr", consolidated=False, cache=False)
@@ -115,7 +142,10 @@ def mat(file: IO[bytes], how: Reading) -> Table:
     from scipy.io import loadmat, whosmat
 
     with damage(".mat"):
-        found = {name: np.broadcast_to(0 if kind not in ("char", "cell", "struct") else None, shape) for name, shape, kind in whosmat(file)}
+        found = {
+            name: np.broadcast_to(0 if kind not in ("char", "cell", "struct") else None, shape)
+            for name, shape, kind in whosmat(file)
+        }
     name = _choose(found, how)
     require_room(8 * found[name].size, f"Unpacking the array {quoted(name)}")
     with damage(".mat"):

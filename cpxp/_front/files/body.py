@@ -28,7 +28,9 @@ def _head(lines: Iterable[Line], how: Reading) -> list[Line]:
         if any(line.cells):
             head.append(line)
             cells += len(line.cells)
-        if (len(head) >= _HEAD_LINES or (cells > _HEAD_CELLS and len(head) > 4)) and line.number > (how.header or 0) + 3:
+        if (len(head) >= _HEAD_LINES or (cells > _HEAD_CELLS and len(head) > 4)) and line.number > (
+            how.header or 0
+        ) + 3:
             break
     return head
 
@@ -44,7 +46,9 @@ def _rewritten(lines: Iterable[Line], width: int, delimiter: str) -> tuple[bytes
     return out.getvalue().encode(errors="replace"), numbers
 
 
-def _parsed(data: bytes, delimiter: str, width: int, sample: list[Line], how: Reading, source: str | None) -> Any:
+def _parsed(
+    data: bytes, delimiter: str, width: int, sample: list[Line], how: Reading, source: str | None
+) -> Any:
     """Columns that begin with plain numbers are parsed as such. If one does not go on so, all are left as text."""
     import pyarrow as pa
     from pyarrow import csv as arrow_csv
@@ -53,29 +57,50 @@ def _parsed(data: bytes, delimiter: str, width: int, sample: list[Line], how: Re
     told, doubtful = decimal_mark(cell for line in sample for cell in line.cells)
     mark = how.decimal or told or "."
     spellings = [spelt for cell in missing for spelt in {cell, cell.upper(), cell.title()}]
-    block = min(max(_BLOCK_LINES * (data.find(b"\n", len(data) // 2) - data.rfind(b"\n", 0, len(data) // 2)), 2**20), 2**30)
+    block = min(
+        max(_BLOCK_LINES * (data.find(b"\n", len(data) // 2) - data.rfind(b"\n", 0, len(data) // 2)), 2**20),
+        2**30,
+    )
 
     def read(plain: list[bool]) -> Any:
-        types = {name: pa.float64() if number else pa.large_string() for name, number in zip(names, plain, strict=True)}
+        types = {
+            name: pa.float64() if number else pa.large_string()
+            for name, number in zip(names, plain, strict=True)
+        }
         return arrow_csv.read_csv(
             pa.BufferReader(data),
             arrow_csv.ReadOptions(column_names=names, block_size=block),
             arrow_csv.ParseOptions(delimiter=delimiter),
-            arrow_csv.ConvertOptions(column_types=types, null_values=[*spellings, "NaN", *how.missing], decimal_point=mark),
+            arrow_csv.ConvertOptions(
+                column_types=types, null_values=[*spellings, "NaN", *how.missing], decimal_point=mark
+            ),
         )
 
     is_plain = lambda cell: _PLAIN[mark].fullmatch(cell) or cell.lower() in missing
-    rows = [line.cells[:width] for line in sample if len(line.cells) >= width][: max(_HEAD_CELLS // 4 // width, 2)]
+    rows = [line.cells[:width] for line in sample if len(line.cells) >= width][
+        : max(_HEAD_CELLS // 4 // width, 2)
+    ]
     plain = [all(map(is_plain, cells)) for cells in zip(*rows, strict=True)] or [False] * width
     # Text must keep its say in the decimal mark, and a mark that it settles must hold for every column.
-    settled = how.decimal or (told == "." or (told is None and doubtful is None and source != ";") or all(plain[1:]) and told)
+    settled = how.decimal or (
+        told == "." or (told is None and doubtful is None and source != ";") or all(plain[1:]) and told
+    )
     if settled or (source == "," and "," not in (doubtful or "") and told is None):
         with contextlib.suppress(pa.ArrowInvalid):
             return read(plain), mark
     return read([False] * width), None
 
 
-def _grid(data: bytes, numbers: Any, delimiter: str, names: list[str], sample: list[Line], how: Reading, source: str | None, notes: list[str]) -> Grid | None:
+def _grid(
+    data: bytes,
+    numbers: Any,
+    delimiter: str,
+    names: list[str],
+    sample: list[Line],
+    how: Reading,
+    source: str | None,
+    notes: list[str],
+) -> Grid | None:
     table, mark = _parsed(data, delimiter, len(names), sample, how, source)
     if table.num_rows != len(numbers):
         return None
@@ -90,7 +115,9 @@ def from_lines(lines: list[Line], how: Reading, source: str | None, notes: list[
     head = _head(lines, how)
     names, start = arrange(head, how, notes)
     data, numbers = _rewritten((line for line in lines if line.number >= start), len(names), ",")
-    grid = _grid(data, numbers, ",", names, [line for line in head if line.number >= start], how, source, notes)
+    grid = _grid(
+        data, numbers, ",", names, [line for line in head if line.number >= start], how, source, notes
+    )
     assert grid is not None
     return grid
 
@@ -111,11 +138,23 @@ def _in_bulk(content: str, delimiter: str, how: Reading, notes: list[str]) -> Gr
     empty_row = b"\n" + delimiter.encode() * (len(names) - 1) + b"\n"
     if end == begin or empty_row in bulk or f'{delimiter} "' in content[: begin + 2**16]:
         return None
-    tail = [Line(start + count + line.number - 1, line.cells) for line in text.lines_of(content[end + 1 :], delimiter, True)]
+    tail = [
+        Line(start + count + line.number - 1, line.cells)
+        for line in text.lines_of(content[end + 1 :], delimiter, True)
+    ]
     data, numbers = _rewritten(tail, len(names), delimiter)
     try:
         numbered = np.concatenate([start + np.arange(count), numbers]).astype(int)
-        return _grid(bulk + data, numbered, delimiter, names, [line for line in head if line.number >= start], how, delimiter, notes)
+        return _grid(
+            bulk + data,
+            numbered,
+            delimiter,
+            names,
+            [line for line in head if line.number >= start],
+            how,
+            delimiter,
+            notes,
+        )
     except pa.ArrowInvalid:
         return None
 

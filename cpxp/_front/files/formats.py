@@ -23,14 +23,24 @@ from .arrow import grid_of
 from .layout import Line
 from .opening import damage, one_of, within_limit
 
-_PACKED: dict[bytes, tuple[str, Any]] = {b"\x1f\x8b": ("gzip", gzip), b"BZh9": ("bzip2", bz2), b"\xfd7zXZ": ("xz", lzma)}
+_PACKED: dict[bytes, tuple[str, Any]] = {
+    b"\x1f\x8b": ("gzip", gzip),
+    b"BZh9": ("bzip2", bz2),
+    b"\xfd7zXZ": ("xz", lzma),
+}
 _DEEPEST = 3  # archives within archives
 _FEWEST_NUMBERS = 4  # on a sheet that holds a table, and not only notes
 
 
 def _cell(value: Any, decimal: str | None) -> str:
-    if isinstance(value, float):  # with an exponent, so that its point is never taken for a thousands separator
-        return str(int(value)) if value.is_integer() else np.format_float_scientific(value).replace(".", decimal or ".")
+    if isinstance(
+        value, float
+    ):  # with an exponent, so that its point is never taken for a thousands separator
+        return (
+            str(int(value))
+            if value.is_integer()
+            else np.format_float_scientific(value).replace(".", decimal or ".")
+        )
     return "" if value is None else str(value).strip()
 
 
@@ -44,8 +54,16 @@ def _xlsx(file: IO[bytes], how: Reading, notes: list[str]) -> Grid:
             if how.sheet in (None, sheet.title) or how.sheet not in book.sheetnames:
                 sheets[sheet.title] = list(sheet.values)
     used = [name for name, rows in sheets.items() if any(value is not None for row in rows for value in row)]
-    tables = [name for name in used if sum(any(isinstance(v, int | float) for v in row) for row in sheets[name]) >= _FEWEST_NUMBERS]
-    wide = [name for name in used if any(sum(isinstance(v, int | float) for v in row) >= _FEWEST_NUMBERS for row in sheets[name])]
+    tables = [
+        name
+        for name in used
+        if sum(any(isinstance(v, int | float) for v in row) for row in sheets[name]) >= _FEWEST_NUMBERS
+    ]
+    wide = [
+        name
+        for name in used
+        if any(sum(isinstance(v, int | float) for v in row) >= _FEWEST_NUMBERS for row in sheets[name])
+    ]
     name = one_of(used, how.sheet, "--sheet", list(dict.fromkeys(tables + wide)))
     rows = [[_cell(value, how.decimal) for value in row] for row in sheets[name]]
     margin = min(next(i for i, cell in enumerate(row) if cell) for row in rows if any(row))
@@ -87,7 +105,11 @@ def _unpacked(file: IO[bytes], how: Reading, note: str, depth: int) -> Table:
 def _zip(file: IO[bytes], how: Reading, depth: int) -> Table:
     with damage("xlsx or .npz or zip"):
         archive = zipfile.ZipFile(file)
-    members = {m.filename: m for m in archive.infolist() if not m.is_dir() and not Path(m.filename).name.startswith(".")}
+    members = {
+        m.filename: m
+        for m in archive.infolist()
+        if not m.is_dir() and not Path(m.filename).name.startswith(".")
+    }
     if members and all(name.endswith(".npy") for name in members):
         return arrays.npz(archive, how)
     if any(name.startswith("xl/") for name in members):
@@ -96,7 +118,9 @@ def _zip(file: IO[bytes], how: Reading, depth: int) -> Table:
         return _checked(interpret(_xlsx(file, how, notes), how, notes))
     if "content.xml" in members:
         raise ValueError("The file is an OpenDocument spreadsheet. Save it as xlsx or CSV.")
-    data = [name for name in members if not Path(name).name.lower().startswith(("readme", "licen", "metadata"))]
+    data = [
+        name for name in members if not Path(name).name.lower().startswith(("readme", "licen", "metadata"))
+    ]
     name = one_of(list(members), how.array, "--array", data)
     within_limit(members[name].file_size)
     with damage("zip"):
@@ -108,8 +132,12 @@ def _zip(file: IO[bytes], how: Reading, depth: int) -> Table:
 def _checked(table: Table) -> Table:
     if (infinite := np.argwhere(np.isinf(table.values))).size:
         row, column = infinite[0]
-        place = f"the row labelled {quoted(table.index[row])}" if table.index else f"row {row + 1} of the data"
-        raise ValueError(f"Column {quoted(table.columns[column])} is infinite in {place}. Correct it, or pass --missing inf.")
+        place = (
+            f"the row labelled {quoted(table.index[row])}" if table.index else f"row {row + 1} of the data"
+        )
+        raise ValueError(
+            f"Column {quoted(table.columns[column])} is infinite in {place}. Correct it, or pass --missing inf."
+        )
     return replace(table, values=np.ascontiguousarray(table.values, float))
 
 

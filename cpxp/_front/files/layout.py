@@ -39,7 +39,11 @@ def _extent(line: Line) -> int:
 
 def _times_across(line: Line) -> bool:
     cells = [cell for cell in line.cells if cell][-24:]
-    return len(cells) > 3 and sum(map(names_a_time, cells)) >= max(4, 0.6 * len(cells)) and len(set(cells)) == len(cells)
+    return (
+        len(cells) > 3
+        and sum(map(names_a_time, cells)) >= max(4, 0.6 * len(cells))
+        and len(set(cells)) == len(cells)
+    )
 
 
 def _is_data(line: Line, width: int, missing: frozenset[str]) -> bool:
@@ -88,15 +92,30 @@ def _header(lines: list[Line], width: int, missing: frozenset[str]) -> tuple[lis
         full = [i for i, line in enumerate(lines) if _filled(line) >= max(map(_filled, lines)) - 1]
         return [lines[full[0]]], full[0] + 1
     # A line such as "Year, 2020" above the header is part of a title.
-    later = [i for i in range(start + 1, min(start + 12, len(lines) - 1)) if not _is_data(lines[i], width, missing)]
-    if later and _filled(lines[later[0]]) > max(map(_filled, lines[: later[0]])) and not any(map(_is_value, lines[later[0]].cells[:60])):
+    later = [
+        i for i in range(start + 1, min(start + 12, len(lines) - 1)) if not _is_data(lines[i], width, missing)
+    ]
+    if (
+        later
+        and _filled(lines[later[0]]) > max(map(_filled, lines[: later[0]]))
+        and not any(map(_is_value, lines[later[0]].cells[:60]))
+    ):
         return [lines[later[0]]], later[0] + 1
     above = [line for line in lines[:start] if _filled(line) >= min(max(width - 1, 1), max(2, width // 2))]
     if above and not (_times_across(lines[start]) and _filled(lines[start]) > _filled(above[-1])):
         fullest = [line for line in above if _filled(line) >= max(map(_filled, above)) - (width > 2)]
         main = fullest[0 if width > 2 else -1]
-        start = next(i for i, line in enumerate(lines) if i == start or (line.number > main.number and _filled(line) > 1 and any(map(_is_value, line.cells[:60]))))
-        touching = [line for line in lines[:start] if line is not main and main.number - 2 <= line.number and len(line.cells) >= width]
+        start = next(
+            i
+            for i, line in enumerate(lines)
+            if i == start
+            or (line.number > main.number and _filled(line) > 1 and any(map(_is_value, line.cells[:60])))
+        )
+        touching = [
+            line
+            for line in lines[:start]
+            if line is not main and main.number - 2 <= line.number and len(line.cells) >= width
+        ]
         return [main, *touching], start
     numeric = _is_numeric_header(lines[start], lines[start + 1 :], missing)
     if numeric is None:
@@ -109,17 +128,26 @@ def _names(header: list[Line]) -> list[str]:
     """Those of the main line, joined with the other lines' if they alone do not tell the columns apart."""
     names = header[0].cells[: _extent(header[0])]
     given = [name for name in names[1:] if name]
-    if len(set(given)) < len(given) or (len(header) > 1 and "" in names[next((i for i, n in enumerate(names) if n), 0) :]):
+    if len(set(given)) < len(given) or (
+        len(header) > 1 and "" in names[next((i for i, n in enumerate(names) if n), 0) :]
+    ):
         levels = [line.cells for line in sorted(header) if any(line.cells[1:])]
         merged = [list(itertools.accumulate(cells, lambda left, cell: cell or left)) for cells in levels[:-1]]
-        joined = [" ".join(dict.fromkeys(filter(None, cells))) for cells in itertools.zip_longest(*merged, *levels[-1:], fillvalue="")]
+        joined = [
+            " ".join(dict.fromkeys(filter(None, cells)))
+            for cells in itertools.zip_longest(*merged, *levels[-1:], fillvalue="")
+        ]
         names = [next((line.cells[0] for line in sorted(header)[::-1] if line.cells[0]), ""), *joined[1:]]
     return names
 
 
 def _usual_width(lines: list[Line]) -> int:
     body = lines[len(lines) // 4 :]
-    counts = collections.Counter(len(line.cells) for line in body if _filled(line) > 1 or len(line.cells) > 1 or _is_value(line.cells[0]))
+    counts = collections.Counter(
+        len(line.cells)
+        for line in body
+        if _filled(line) > 1 or len(line.cells) > 1 or _is_value(line.cells[0])
+    )
     return min(counts.most_common(1)[0][0] if counts else 1, max(map(_extent, lines)))
 
 
@@ -145,11 +173,17 @@ def arrange(lines: list[Line], how: Reading, notes: list[str]) -> Layout:
         names = [names[0][1:].strip()] * (len(names[0]) > 1) + names[1:]
     if header and len(names) == len(header[0].cells) == width - 1:  # R leaves its row names unnamed
         names = ["", *names]
-    if header and (len(names) > max(len(line.cells) for line in body) or 0 < len(names) == len(header[0].cells) < width):
-        raise Unclear(f"Row {header[0].number} has {len(names)} names for {width} columns.", "--delimiter", "--header")
+    if header and (
+        len(names) > max(len(line.cells) for line in body) or 0 < len(names) == len(header[0].cells) < width
+    ):
+        raise Unclear(
+            f"Row {header[0].number} has {len(names)} names for {width} columns.", "--delimiter", "--header"
+        )
     skipped = [line for line in lines[:start] if not header or line is not header[0]]
     notes.append(f"header on row {header[0].number}" if header else "no header")
-    notes += [f"skipped row {line.number} ({printable(' '.join(line.cells).strip()[:40])})" for line in skipped[:3]]
+    notes += [
+        f"skipped row {line.number} ({printable(' '.join(line.cells).strip()[:40])})" for line in skipped[:3]
+    ]
     notes += [f"skipped {len(skipped) - 3} more rows of text"] * (len(skipped) > 3)
     return Layout(names + [""] * (width - len(names)), body[0].number)
 
@@ -158,7 +192,12 @@ def squared(line: Line, width: int) -> list[str]:
     """The line's cells, `width` of them. Only a line of prose may have more or fewer, and is then one cell."""
     if len(line.cells) >= width >= _extent(line):
         return line.cells[:width]
-    first = next(filter(None, line.cells))
-    if not _is_value(first) and (_extent(line) <= 2 or not is_number(line.cells[_extent(line) - 1])):
+    first, *rest = filter(None, line.cells)
+    if (not _is_value(first) and len(rest) < 2) or (
+        not is_surely_time(first) and any(" " in cell and not _is_value(cell) for cell in rest)
+    ):
         return [" ".join(line.cells).strip()] + [""] * (width - 1)
-    raise Unclear(f"Row {line.number} has {_extent(line)} cells where {width} were expected (NA marks a missing cell).", "--delimiter")
+    raise Unclear(
+        f"Row {line.number} has {_extent(line)} cells where {width} were expected (NA marks a missing cell).",
+        "--delimiter",
+    )

@@ -17,7 +17,9 @@ def damage(kind: str) -> Iterator[None]:
     except (MemoryError, ImportError):
         raise
     except Exception as error:
-        raise ValueError(f"The file is not a sound {kind} file ({error}). Save or download it again.") from None
+        raise ValueError(
+            f"The file is not a sound {kind} file ({error}). Save or download it again."
+        ) from None
 
 
 def within_limit(size: int, exact: bool = True) -> None:

@@ -73,7 +73,9 @@ def _merit(rows: list[list[str]]) -> float:
         return 0.0
     width, agreeing = collections.Counter(map(len, body)).most_common(1)[0]
     cells = [cell for row in body[-12:] for cell in row[-30:]]
-    readable = sum(cell.lower() in _MISSING or is_number(cell) or is_time(cell) for cell in cells) / len(cells)
+    readable = sum(cell.lower() in _MISSING or is_number(cell) or is_time(cell) for cell in cells) / len(
+        cells
+    )
     return 0.0 if width == 1 else readable * (1 + agreeing / len(body)) / 2 + 1e-3
 
 
@@ -91,7 +93,11 @@ def _guess_delimiter(text: str, decimal: str | None) -> str:
                 if decimal == mark or len(widths) > 1 or (titles and mark not in titles[-1]):
                     continue
                 if not titles and decimal is None and mark == ",":
-                    raise Unclear(f"Row 1 ({whole[0]}) is one number or several.", "--decimal comma", "--delimiter comma")
+                    raise Unclear(
+                        f"Row 1 ({whole[0]}) is one number or several.",
+                        "--decimal comma",
+                        "--delimiter comma",
+                    )
                 return mark
         return "\t"
     merits = {delimiter: _merit(rows) for delimiter, rows in samples.items()}

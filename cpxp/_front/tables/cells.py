@@ -10,8 +10,7 @@ import numpy as np
 from .reading import Reading
 
 _MISSING = frozenset(
-    "na n/a #n/a n.a. n.a n/d n.d. nd nan -nan <na> nat null none nil missing undefined \\n ? x * ** "
-    "- -- --- – — . .. ... : (x) (d) (s) (na) [x] [c] [z] [u] k.a. s/o".split()
+    ["na", "n/a", "#n/a", "n.a.", "n.a", "n/d", "n.d.", "nd", "nan", "-nan", "<na>", "nat", "null", "none", "nil", "missing", "undefined", "\\n", "?", "x", "*", "**", "-", "--", "---", "–", "—", ".", "..", "...", ":", "(x)", "(d)", "(s)", "(na)", "[x]", "[c]", "[z]", "[u]", "k.a.", "s/o"]
 ) | {"", "no data", "not available"}
 _FLAGGED_GAP = r"^: ?[a-z@]{1,3}$"  # Eurostat's colon, with the reason
 _TRUTH = {"true": "1", "false": "0", "yes": "1", "no": "0"}
@@ -42,7 +41,9 @@ _SCALES: tuple[dict[str, float], ...] = (
         for unit in ("B", "B/s", "b/s", "bps", "W", "Wh", "Hz")
     ),
 )  # fmt: skip
-_FLAG = re.compile(r"[bcdefnprsuz]{1,3}|[EPRF]|[*†]+|[(\[]\w{1,3}[)\]]")  # provisional, estimated, revised and so on
+_FLAG = re.compile(
+    r"[bcdefnprsuz]{1,3}|[EPRF]|[*†]+|[(\[]\w{1,3}[)\]]"
+)  # provisional, estimated, revised and so on
 
 
 def missing_marks(how: Reading) -> frozenset[str]:
@@ -95,18 +96,28 @@ def parse(cells: Any, mark: str, missing: frozenset[str]) -> Parsed:
     if not pc.all(pc.string_is_ascii(cells), min_count=0).as_py():
         cells = pa.array([_tidy(cell) for cell in cells.to_pylist()], cells.type)
     lower = pc.utf8_lower(cells)
-    absent = pc.or_(pc.is_in(lower, pa.array(sorted(missing), cells.type)), pc.match_substring_regex(lower, _FLAGGED_GAP))
+    absent = pc.or_(
+        pc.is_in(lower, pa.array(sorted(missing), cells.type)), pc.match_substring_regex(lower, _FLAGGED_GAP)
+    )
     truth = pc.index_in(lower, pa.array(list(_TRUTH), cells.type))
     cells = pc.coalesce(pc.take(pa.array(list(_TRUTH.values()), cells.type), truth), cells)
     found = pc.extract_regex(cells, _GRAMMAR[mark])
     good = host(pc.and_not(pc.is_valid(found), absent))
     part = lambda name: pc.fill_null(pc.struct_field(found, name), "")
-    digits = pc.replace_substring(pc.replace_substring_regex(part("digits"), rf"[^-+0-9eE{mark}]", ""), mark, ".")
+    digits = pc.replace_substring(
+        pc.replace_substring_regex(part("digits"), rf"[^-+0-9eE{mark}]", ""), mark, "."
+    )
     values = host(pc.cast(pc.if_else(good, digits, "nan"), pa.float64()))
     negative = host(pc.or_(pc.match_substring_regex(part("sign"), "[-(]"), pc.equal(part("minus"), "-")))
     units = pc.dictionary_encode(pc.utf8_trim_whitespace(part("unit")))
     bounded = host(pc.not_equal(part("bound"), "")) & good
-    return Parsed(np.where(negative, -values, values), ~good & ~host(absent), host(units.indices), bounded, units.dictionary.to_pylist())
+    return Parsed(
+        np.where(negative, -values, values),
+        ~good & ~host(absent),
+        host(units.indices),
+        bounded,
+        units.dictionary.to_pylist(),
+    )
 
 
 def in_one_unit(parsed: Parsed) -> tuple[np.ndarray, str] | int:

@@ -20,7 +20,9 @@ def _filled_down(values: np.ndarray) -> np.ndarray:
     return values[np.maximum.accumulate(np.where(np.isnan(values), 0, np.arange(len(values))))]
 
 
-def _of_column(grid: Grid, i: int, how: Reading, found: dict[int, Time], leading: bool, forced: bool) -> Time | None:
+def _of_column(
+    grid: Grid, i: int, how: Reading, found: dict[int, Time], leading: bool, forced: bool
+) -> Time | None:
     if i in grid.times:
         return grid.times[i]
     if (values := grid.numbers(i)) is None:
@@ -34,7 +36,11 @@ def _of_column(grid: Grid, i: int, how: Reading, found: dict[int, Time], leading
         return Time(plain(filled), filled, part)
     time = counted.time_from_numbers(grid.names[i], filled, leading, forced)
     if time is not None and time.keys is not None and np.isnan(values).any():
-        return time._replace(keys=np.where(np.isnan(values), np.nan, time.keys)) if time.kind == "date" or forced else None
+        return (
+            time._replace(keys=np.where(np.isnan(values), np.nan, time.keys))
+            if time.kind == "date" or forced
+            else None
+        )
     return time
 
 
@@ -44,7 +50,9 @@ def find_times(grid: Grid, how: Reading, forced: list[int], barred: set[int]) ->
     numeric = set(grid.numeric.tolist()) if grid.text else set()
     others = [*grid.times, *(i for i in grid.text if i not in numeric)]
     for i in sorted({*forced, *others, *([] if how.no_index else counted.candidates(grid))} - barred):
-        leading = int(np.searchsorted(grid.numeric, i)) == sum(grid.numbers(j) is not None for j in {*found, *grid.index} if j < i)
+        leading = int(np.searchsorted(grid.numeric, i)) == sum(
+            grid.numbers(j) is not None for j in {*found, *grid.index} if j < i
+        )
         try:
             time = _of_column(grid, i, how, found, leading, i in forced)
         except Unclear:
@@ -61,18 +69,30 @@ def _from_parts(parts: dict[str, Time]) -> Time:
     if len(values) == 1:
         (part, time), *_ = parts.items()
         return time._replace(period=time.period or (part != "year") * counted.PARTS[part][2])
-    if "year" in values and ("month" in values or "day of the year" in values) and ("day" in values or "week" not in values):
+    if (
+        "year" in values
+        and ("month" in values or "day of the year" in values)
+        and ("day" in values or "week" not in values)
+    ):
         year = values["year"] + np.where(values["year"] < 100, np.where(values["year"] < 69, 2000, 1900), 0)
         months = ((year - 1970) * 12 + values.get("month", 1) - 1).astype(np.int64).astype("datetime64[M]")
         days = values.get("day", 1 if "month" in values else values.get("day of the year")) - 1
-        seconds = ((days * 24 + values.get("hour", 0)) * 60 + values.get("minute", 0)) * 60 + values.get("second", 0)
+        seconds = ((days * 24 + values.get("hour", 0)) * 60 + values.get("minute", 0)) * 60 + values.get(
+            "second", 0
+        )
         return counted.dates(months.astype("datetime64[s]") + np.asarray(seconds).astype(np.int64))
     if "week" in values:  # a week may straddle two of these
         values = {part: keys for part, keys in values.items() if part not in ("month", "quarter")}
     keys = np.zeros(len(next(iter(values.values()))))
     for part, own in values.items():
         keys = keys * (counted.PARTS[part][2] + 1) + own
-    words = [[f"{part[0].upper()}{v}" if part in ("quarter", "week") and isinstance(v, int) else str(v) for v in parts[part].labels] for part in values]
+    words = [
+        [
+            f"{part[0].upper()}{v}" if part in ("quarter", "week") and isinstance(v, int) else str(v)
+            for v in parts[part].labels
+        ]
+        for part in values
+    ]
     return Time(objects([" ".join(row) for row in zip(*words, strict=True)]), keys, "count")
 
 
@@ -90,12 +110,27 @@ def together(times: dict[int, Time]) -> tuple[Time, list[int]]:
         best = max(times, key=distinct)
         time = times[best]
         return _from_parts({time.kind: time}) if time.kind in counted.PARTS else time, [best]
-    within = [(i, scale) for kind, scale in (("clock", 1), ("hour", _HOUR), ("minute", 60)) if (i := first(kind)) is not None]
+    within = [
+        (i, scale)
+        for kind, scale in (("clock", 1), ("hour", _HOUR), ("minute", 60))
+        if (i := first(kind)) is not None
+    ]
     within = [(i, scale) for i, scale in within[: 1 if first("clock") is not None else 2] if i not in used]
-    if within and time.kind == "date" and time.keys is not None and not np.any(time.keys % _HOUR) and all(isinstance(a, dt.datetime) and not a.hour for a in time.labels[:100]):
+    if (
+        within
+        and time.kind == "date"
+        and time.keys is not None
+        and not np.any(time.keys % _HOUR)
+        and all(isinstance(a, dt.datetime) and not a.hour for a in time.labels[:100])
+    ):
         extra = sum(scale * np.asarray(times[i].keys) for i, scale in within)
-        labels = [day + dt.timedelta(seconds=s) for day, s in zip(time.labels, np.asarray(extra).tolist(), strict=True)]
-        return Time(objects(labels), np.array([key_of(label) for label in labels]), "date"), used + [i for i, _ in within]
+        labels = [
+            day + dt.timedelta(seconds=s)
+            for day, s in zip(time.labels, np.asarray(extra).tolist(), strict=True)
+        ]
+        return Time(objects(labels), np.array([key_of(label) for label in labels]), "date"), used + [
+            i for i, _ in within
+        ]
     return time, used
 
 
@@ -116,9 +151,19 @@ def order_of(grid: Grid, position: int, time: Time, how: Reading, notes: list[st
     steps = _unwrapped(time)
     rising, falling = np.flatnonzero(steps > 0), np.flatnonzero(steps < 0)
     against = min(falling, rising, key=len)
-    clocks_go_back = time.kind == "date" and np.all(np.abs(steps[against]) <= _HOUR) and np.all(np.abs(np.diff(time.keys[against])) > 200 * 24 * _HOUR)
-    if not len(against) or (clocks_go_back and not how.sort and np.any(time.keys[against[0] + 1] == np.delete(time.keys, against[0] + 1))):
-        notes += ["an hour repeats, as when the clocks go back, so the rows keep their order"] * bool(len(against))
+    clocks_go_back = (
+        time.kind == "date"
+        and np.all(np.abs(steps[against]) <= _HOUR)
+        and np.all(np.abs(np.diff(time.keys[against])) > 200 * 24 * _HOUR)
+    )
+    if not len(against) or (
+        clocks_go_back
+        and not how.sort
+        and np.any(time.keys[against[0] + 1] == np.delete(time.keys, against[0] + 1))
+    ):
+        notes += ["an hour repeats, as when the clocks go back, so the rows keep their order"] * bool(
+            len(against)
+        )
         notes += ["the newest row was first, so the rows were turned round"] * (len(falling) > len(rising))
         return slice(None, None, -1 if len(falling) > len(rising) else 1)
     order = np.argsort(time.keys, kind="stable")
@@ -132,5 +177,7 @@ def order_of(grid: Grid, position: int, time: Time, how: Reading, notes: list[st
         return slice(None)
     row = against[0] + 1
     pair = f"{printable(time.labels[row])} after {printable(time.labels[row - 1])}"
-    cause = f"Row {grid.rows[row]}, column {quoted(grid.name(position))}: the dates are out of order ({pair})."
+    cause = (
+        f"Row {grid.rows[row]}, column {quoted(grid.name(position))}: the dates are out of order ({pair})."
+    )
     raise Unclear(cause, "--sort", "--series", "--date-order")

@@ -9,7 +9,11 @@ from .grid import Grid, Time, dates, plain
 
 # The parts of a date, from the largest: their names, and their least and greatest values.
 PARTS = {
-    "year": (r"(fiscal|financial|calendar|iso)?(years?|yr|yyyy)|yy|y|fy|jahr|ann[eé]e|a[nñ]n?o|jaar|[aå]r|年", 0, 2200),
+    "year": (
+        r"(fiscal|financial|calendar|iso)?(years?|yr|yyyy)|yy|y|fy|jahr|ann[eé]e|a[nñ]n?o|jaar|[aå]r|年",
+        0,
+        2200,
+    ),
     "quarter": (r"quarter|qtr|q|quartal|trimestre", 1, 4),
     "month": (r"month|mon?|mth|mnth|mm|m|monat|mois|mese?|maand|月", 1, 12),
     "week": (r"(iso|epi)?week(ofyear)?|wk|kw|cw|woche|semaine|semana", 0, 53),
@@ -25,10 +29,16 @@ _TIME_NAME = re.compile(
     r"(^|_)(date(time)?|time(stamp)?|ts|dt|ds|t|epoch|unix|period|elapsed|datum|zeit|fecha|yyyymm(dd)?|yearmonth|yearweek"
     r"|year|month|week|day|hour|second|minute|created|updated|step|frame|iteration|cycle)s?(_|$)|_(at|on)$"
 )
-_ROW_NAME = re.compile(r"(#|n[or]?|i|idx?|index|rows?|obs(ervation)?|sample|unnamed_\d+|index_level_\d+)(_?(id|no|num(ber)?|index))?|")
-_ANY_NAME = re.compile("|".join([_TIME_NAME.pattern, *(f"^(?:{p.pattern})$" for p in (_ROW_NAME, *_PART.values()))]))
+_ROW_NAME = re.compile(
+    r"(#|n[or]?|i|idx?|index|rows?|obs(ervation)?|sample|unnamed_\d+|index_level_\d+)(_?(id|no|num(ber)?|index))?|"
+)
+_ANY_NAME = re.compile(
+    "|".join([_TIME_NAME.pattern, *(f"^(?:{p.pattern})$" for p in (_ROW_NAME, *_PART.values()))])
+)
 _FIRST_ROWS = 32  # in which a column must run one way to be looked at, if its name says nothing
-_MOSTLY = 0.75  # of the steps; the rest may be weekends, gaps, or the start of the next series of a long table
+_MOSTLY = (
+    0.75  # of the steps; the rest may be weekends, gaps, or the start of the next series of a long table
+)
 _SECONDS = (3e8, 4.2e9)  # Unix time from 1979 to 2103
 _SERIAL, _SERIAL_EPOCH = (20_000, 60_000), 25_569  # a spreadsheet's days from 1954 to 2064, and its 1970
 
@@ -44,7 +54,11 @@ def candidates(grid: Grid) -> list[int]:
     steps = np.diff(grid.block[:_FIRST_ROWS].astype(float), axis=0)
     rising, falling = (steps > 0).sum(axis=0), (steps < 0).sum(axis=0)
     one_way = np.minimum(rising, falling) <= np.maximum(rising, falling) * (1 - _MOSTLY)
-    ends = grid.numeric if len(grid.numeric) <= 2 * _FIRST_ROWS else [*grid.numeric[:_FIRST_ROWS], *grid.numeric[-_FIRST_ROWS:]]
+    ends = (
+        grid.numeric
+        if len(grid.numeric) <= 2 * _FIRST_ROWS
+        else [*grid.numeric[:_FIRST_ROWS], *grid.numeric[-_FIRST_ROWS:]]
+    )
     named = [i for i in ends if isinstance(grid.names[i], str) and _ANY_NAME.search(words(grid.names[i]))]
     return sorted({*map(int, named), *grid.numeric[one_way].tolist()})
 
@@ -58,7 +72,10 @@ def regular(values: np.ndarray, slack: float = 0.12) -> bool:
     """Whether most steps that are not zero are alike, as months are."""
     steps = np.diff(values)
     steps = steps[steps != 0]
-    return len(steps) > 1 and np.mean(np.abs(steps - np.median(steps)) <= slack * abs(np.median(steps))) >= _MOSTLY
+    return (
+        len(steps) > 1
+        and np.mean(np.abs(steps - np.median(steps)) <= slack * abs(np.median(steps))) >= _MOSTLY
+    )
 
 
 def _calendar(values: np.ndarray) -> np.ndarray | None:
@@ -98,10 +115,16 @@ def part_of_date(name: str, values: np.ndarray, parts: list[str]) -> str | None:
         fits = _PART[part].fullmatch(name.replace("_", "")) and least <= values.min() and values.max() <= most
         if fits and part not in parts and (values % 1 == 0).all():
             if part == "year":
-                plausible = values.min() > 1000 and len(name) > 1 or (len(name) > 1 and (np.diff(values) >= 0).all())
+                plausible = (
+                    values.min() > 1000 and len(name) > 1 or (len(name) > 1 and (np.diff(values) >= 0).all())
+                )
             else:
                 constant = values.min() == values.max() and bool(parts)
-                plausible = constant or regular(values, 0) or (bool(parts) and (len(name) > 3 or part in ("month", "day")))
+                plausible = (
+                    constant
+                    or regular(values, 0)
+                    or (bool(parts) and (len(name) > 3 or part in ("month", "day")))
+                )
             if plausible or (part == "year" and values.min() > 1000 and _one_way(values)):
                 return part
     return None
@@ -121,12 +144,30 @@ def time_from_numbers(name: Any, values: np.ndarray, leading: bool, forced: bool
     # Measured quantities of this size may rise too, but not like clockwork.
     clockwork = len(values) > 7 and one_way and regular(values, 1e-3)
     by_name = timely and (one_way or bool(re.search("date|stamp|_at$", name)))
-    if (forced or by_name or clockwork) and (found := _stamps(values, timely or (clockwork and leading))) is not None:
+    if (forced or by_name or clockwork) and (
+        found := _stamps(values, timely or (clockwork and leading))
+    ) is not None:
         return dates(found)
-    years = one_way and even and values.min() > 1800 and values.max() < 2200 and (clockwork or np.abs(np.median(steps)) < 1)
+    years = (
+        one_way
+        and even
+        and values.min() > 1800
+        and values.max() < 2200
+        and (clockwork or np.abs(np.median(steps)) < 1)
+    )
     arithmetic = strict and np.allclose(steps, steps[0], rtol=1e-3, atol=0)
-    counts = arithmetic and (leading or (abs(steps[0]) == 1 and whole)) or (clockwork and whole and values.min() > _SERIAL[0] and values.max() < _SERIAL[1])
-    if forced or (timely and one_way) or (counter and strict and (bool(name) or (whole and leading and len(values) > 9))) or counts or (years and len(values) > 7):
+    counts = (
+        arithmetic
+        and (leading or (abs(steps[0]) == 1 and whole))
+        or (clockwork and whole and values.min() > _SERIAL[0] and values.max() < _SERIAL[1])
+    )
+    if (
+        forced
+        or (timely and one_way)
+        or (counter and strict and (bool(name) or (whole and leading and len(values) > 9)))
+        or counts
+        or (years and len(values) > 7)
+    ):
         return Time(plain(values), values, "count")
     if counter and leading and whole and len(name) > 1:
         return Time(plain(values), None, "name")

@@ -27,7 +27,9 @@ def objects(items: Any) -> np.ndarray:
 def dates(stamps: np.ndarray) -> Time:
     """From NumPy's datetime64, in which NaT has the key NaN."""
     stamps = stamps.astype("datetime64[us]")
-    return Time(stamps.astype(object), np.where(np.isnat(stamps), np.nan, stamps.astype(np.int64) / 1e6), "date")
+    return Time(
+        stamps.astype(object), np.where(np.isnat(stamps), np.nan, stamps.astype(np.int64) / 1e6), "date"
+    )
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,11 @@ class Grid:
 
     def numbers(self, position: int) -> np.ndarray | None:
         at = int(np.searchsorted(self.numeric, position))
-        return self.block[:, at].astype(float) if at < len(self.numeric) and self.numeric[at] == position else None
+        return (
+            self.block[:, at].astype(float)
+            if at < len(self.numeric) and self.numeric[at] == position
+            else None
+        )
 
     def columns(self, positions: list[int]) -> np.ndarray:
         """Those numeric columns, with no copy if they lie side by side."""
@@ -66,7 +72,9 @@ class Grid:
 
     def where(self, row: int, position: int) -> str:
         """Where a cell is and what it holds, to open an error."""
-        return f"Row {self.rows[row]}, column {quoted(self.name(position))}: {quoted(self.cells(position)[row])}"
+        return (
+            f"Row {self.rows[row]}, column {quoted(self.name(position))}: {quoted(self.cells(position)[row])}"
+        )
 
     def only_rows(self, kept: np.ndarray) -> "Grid":
         return replace(

@@ -26,7 +26,9 @@ def _sums_the_rest(block: np.ndarray, row: int, labelled: bool) -> bool:
     rest, own = np.delete(block[:, present], row, axis=0), block[row, present]
     sums, counts = np.nansum(rest, axis=0), np.maximum(np.isfinite(rest).sum(axis=0), 1)
     # In sparse counts, one cell may equal the sum of all the others by chance.
-    summed = np.isclose(own, sums, _SUM_SLACK, 0) & (np.count_nonzero(np.nan_to_num(rest), axis=0) >= _FEWEST_SUMMED - 1)
+    summed = np.isclose(own, sums, _SUM_SLACK, 0) & (
+        np.count_nonzero(np.nan_to_num(rest), axis=0) >= _FEWEST_SUMMED - 1
+    )
     summed &= labelled | (np.abs(own) > 2 * np.nanmax(np.abs(rest), axis=0, initial=0))
     return bool(np.mean(summed | (labelled & np.isclose(own, sums / counts, 5 * _SUM_SLACK, 0))) > 0.6)
 
@@ -42,23 +44,42 @@ def without_margins(grid: Grid, bad: dict[int, np.ndarray], notes: list[str]) ->
 
         named = pc.match_substring_regex(grid.text[i], _TOTAL).to_numpy(zero_copy_only=False)
         # A remark beside a date may well speak of a total.
-        if i == (labels[0] if dated is None else dated) and i <= grid.numeric[:1].sum() and named.mean() < 0.5:
+        if (
+            i == (labels[0] if dated is None else dated)
+            and i <= grid.numeric[:1].sum()
+            and named.mean() < 0.5
+        ):
             kept &= ~named
         if i == dated or i in bad:
             kept &= pc.not_equal(grid.text[i], str(grid.names[i]) or "\0").to_numpy(zero_copy_only=False)
 
     def is_margin(row: int) -> bool:
         numbers = int(np.isfinite(grid.block[row]).sum())
-        label = cell(dated, row) if dated is not None else next((cell(i, row) for i in labels if i not in bad or bad[i][row]), "")
+        label = (
+            cell(dated, row)
+            if dated is not None
+            else next((cell(i, row) for i in labels if i not in bad or bad[i][row]), "")
+        )
         undated = any(np.isnan(time.keys[row]) for time in grid.times.values() if time.keys is not None)
         if dated is not None or undated:
             if label and is_time(label):
                 return False
-            return not numbers or bool(re.search(r"[^\W\d]{3}", label)) or _sums_the_rest(grid.block[kept], row - int((~kept[:row]).sum()), True)
+            return (
+                not numbers
+                or bool(re.search(r"[^\W\d]{3}", label))
+                or _sums_the_rest(grid.block[kept], row - int((~kept[:row]).sum()), True)
+            )
         if grid.times:
             return False
-        wordy = bool(label) and not label.startswith("#") and len(grid.names) > 1 and numbers <= (len(grid.numeric) > 2)
-        return wordy and (labels[0] in bad or not numbers or " " in label or any(marks[row] for marks in bad.values()))
+        wordy = (
+            bool(label)
+            and not label.startswith("#")
+            and len(grid.names) > 1
+            and numbers <= (len(grid.numeric) > 2)
+        )
+        return wordy and (
+            labels[0] in bad or not numbers or " " in label or any(marks[row] for marks in bad.values())
+        )
 
     for rows in (range(count), range(count - 1, -1, -1)):
         for row in rows:

@@ -33,11 +33,17 @@ def _decimal(grid: Grid, positions: list[int], how: Reading, notes: list[str]) -
     return mark or "."
 
 
-def with_numbers(grid: Grid, how: Reading, ignored: set[int], notes: list[str]) -> tuple[Grid, dict[int, cells.Parsed]]:
+def with_numbers(
+    grid: Grid, how: Reading, ignored: set[int], notes: list[str]
+) -> tuple[Grid, dict[int, cells.Parsed]]:
     """The grid with each column that is mostly numbers in its block, and how those were parsed."""
     rows, middle = len(grid.rows), len(grid.rows) // 2
     timely = lambda text: is_time(cell := text[middle].as_py()) and not cell.isdigit() and mostly_time(text)
-    positions = [i for i, text in grid.text.items() if i not in ignored and not REMARKS.fullmatch(str(grid.names[i])) and not timely(text)]
+    positions = [
+        i
+        for i, text in grid.text.items()
+        if i not in ignored and not REMARKS.fullmatch(str(grid.names[i])) and not timely(text)
+    ]
     if not positions:
         return grid, {}
     import pyarrow as pa
@@ -46,7 +52,11 @@ def with_numbers(grid: Grid, how: Reading, ignored: set[int], notes: list[str]) 
     every = cells.parse(pa.concat_arrays([grid.text[i] for i in positions]), mark, cells.missing_marks(how))
     by_column = [a.reshape(len(positions), rows) for a in every[:4]]
     numeric = np.isfinite(by_column[0]).sum(axis=1) >= by_column[1].sum(axis=1)
-    parsed = {i: cells.Parsed(*(a[k] for a in by_column), every.units) for k, i in enumerate(positions) if numeric[k]}  # type: ignore[call-arg]
+    parsed = {
+        i: cells.Parsed(*(a[k] for a in by_column), every.units)
+        for k, i in enumerate(positions)
+        if numeric[k]
+    }  # type: ignore[call-arg]
     if not parsed:
         return grid, {}
     places = np.concatenate([grid.numeric, list(parsed)]).astype(int)
@@ -59,10 +69,21 @@ def data_block(grid: Grid, positions: list[int], parsed: dict[int, cells.Parsed]
     remarks = []
     for i in (i for i in positions if i in parsed):
         if parsed[i].bad.any():
-            raise Unclear(f"{grid.where(int(parsed[i].bad.argmax()), i)} is not a number.", "--missing", "--decimal", "--exclude")
+            raise Unclear(
+                f"{grid.where(int(parsed[i].bad.argmax()), i)} is not a number.",
+                "--missing",
+                "--decimal",
+                "--exclude",
+            )
         if isinstance(found := cells.in_one_unit(parsed[i]), int):
-            raise Unclear(f"{grid.where(found, i)} has another unit than the cells above it.", "--missing", "--exclude")
+            raise Unclear(
+                f"{grid.where(found, i)} has another unit than the cells above it.", "--missing", "--exclude"
+            )
         grid.block[:, np.searchsorted(grid.numeric, i)] = found[0]
-        for remark in filter(None, (found[1], "a bound such as <0.5 was read as its number" * bool(parsed[i].bounded.any()))):
+        for remark in filter(
+            None, (found[1], "a bound such as <0.5 was read as its number" * bool(parsed[i].bounded.any()))
+        ):
             remarks.append(f"column {quoted(grid.name(i))}: {remark}")
-    notes += remarks[:_LISTED] + [f"and {len(remarks) - _LISTED} more such remarks"] * (len(remarks) > _LISTED)
+    notes += remarks[:_LISTED] + [f"and {len(remarks) - _LISTED} more such remarks"] * (
+        len(remarks) > _LISTED
+    )

@@ -79,7 +79,9 @@ class Table:
         return np.array(self.values[:, :], dtype=dtype, copy=copy or None)
 
     def __repr__(self) -> str:
-        return "\n  ".join([f"Table of {self.shape[0]:,} rows and {self.shape[1]:,} columns", *map(printable, self.notes)])
+        return "\n  ".join(
+            [f"Table of {self.shape[0]:,} rows and {self.shape[1]:,} columns", *map(printable, self.notes)]
+        )
 
 
 def quoted(name: Any) -> str:
@@ -103,5 +105,7 @@ def choose_columns(names: list[Any], wanted: tuple[Any, ...], flag: str) -> list
                 chosen += range(int(span[1]), int(span[2] or span[1]) + 1)
             else:
                 some = ", ".join(printable(name) for name in names[:8]) + ", ..." * (len(names) > 8)
-                raise ValueError(f"{flag}: there is no column {quoted(item)}. The {len(names)} columns are {some}.")
+                raise ValueError(
+                    f"{flag}: there is no column {quoted(item)}. The {len(names)} columns are {some}."
+                )
     return list(dict.fromkeys(chosen))

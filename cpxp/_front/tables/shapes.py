@@ -16,11 +16,15 @@ from .spellings import is_surely_time
 
 _FEWEST_TIMES = 4
 _LEAST_REPEATS = 1.3  # rows for each time, from which a table may be long
-_ID_NAME = re.compile(r"(^|_)(id|code|no|nr|number|key|store|shop|station|sensor|site|series|unit|item|device)$")
+_ID_NAME = re.compile(
+    r"(^|_)(id|code|no|nr|number|key|store|shop|station|sensor|site|series|unit|item|device)$"
+)
 
 
 def _is_year(name: Any) -> bool:
-    return bool(re.fullmatch(r"(18|19|20|21)\d\d(\.0)?|(19|20)\d\d(0[1-9]|1[0-2])([0-3]\d)?", str(name)))
+    return bool(
+        re.fullmatch(r"(18|19|20|21)\d\d(\.0)?|(19|20)\d\d(0[1-9]|1[0-2])([0-3]\d)?", str(name).strip())
+    )
 
 
 def names_a_time(name: Any) -> bool:
@@ -28,8 +32,15 @@ def names_a_time(name: Any) -> bool:
 
 
 def times_across(grid: Grid) -> bool:
-    numeric = [i for i in grid.numeric[np.linspace(0, len(grid.numeric) - 1, 40).astype(int)]] if len(grid.numeric) else []
-    return len(grid.numeric) >= _FEWEST_TIMES and np.mean([names_a_time(grid.names[i]) for i in set(numeric)]) >= 0.7
+    numeric = (
+        [i for i in grid.numeric[np.linspace(0, len(grid.numeric) - 1, 40).astype(int)]]
+        if len(grid.numeric)
+        else []
+    )
+    return (
+        len(grid.numeric) >= _FEWEST_TIMES
+        and np.mean([names_a_time(grid.names[i]) for i in set(numeric)]) >= 0.7
+    )
 
 
 def _joined(columns: list[np.ndarray]) -> list[Any]:
@@ -60,18 +71,28 @@ def turned(grid: Grid, notes: list[str]) -> Grid:
     result = Grid(["", *names], np.array(rows)[span] + 1, block[span], np.arange(1, len(names) + 1))
     if all(isinstance(head, str) for head in heads):
         return replace(result, text={0: pa.array([head.strip() for head in heads[span]], pa.large_string())})
-    return replace(result, text={0: pa.array(list(map(label_text, heads[span])), pa.large_string())}, index={0: heads[span]})
+    return replace(
+        result,
+        text={0: pa.array(list(map(label_text, heads[span])), pa.large_string())},
+        index={0: heads[span]},
+    )
 
 
 def _codes(cells: np.ndarray) -> tuple[np.ndarray, list[Any]]:
     """Each cell's place among the distinct ones, in order of first appearance."""
     places: dict[Any, int] = {}
-    return np.fromiter((places.setdefault(cell, len(places)) for cell in cells.tolist()), np.int64), list(places)
+    return np.fromiter((places.setdefault(cell, len(places)) for cell in cells.tolist()), np.int64), list(
+        places
+    )
 
 
 def _series_codes(grid: Grid, positions: list[int]) -> tuple[np.ndarray, list[Any]]:
     columns = [grid.cells(i) for i in positions]
-    return _codes(columns[0] if len(columns) == 1 else objects([" ".join(map(label_text, row)) for row in zip(*columns, strict=True)]))
+    return _codes(
+        columns[0]
+        if len(columns) == 1
+        else objects([" ".join(map(label_text, row)) for row in zip(*columns, strict=True)])
+    )
 
 
 def time_codes(time: Time) -> tuple[np.ndarray, np.ndarray]:
@@ -100,7 +121,9 @@ def series_columns(grid: Grid, time: Time, free: list[int]) -> list[int]:
             crossed = len(names) * len(firsts) == len(when)
             if 1 < len(names) <= len(when) / 2 and (values is None or i in grid.index):
                 words += [i] * ("" not in names)
-            elif 1 < len(names) <= len(when) / 2 and (crossed or _ID_NAME.search(counted.words(grid.names[i]))):
+            elif 1 < len(names) <= len(when) / 2 and (
+                crossed or _ID_NAME.search(counted.words(grid.names[i]))
+            ):
                 numbers.append(i)
     named = [*words, *numbers]
     for chosen in [*([i] for i in named), *map(list, itertools.combinations(named[:6], 2)), named]:
@@ -109,13 +132,17 @@ def series_columns(grid: Grid, time: Time, free: list[int]) -> list[int]:
     return words if not time.period else []
 
 
-def pivoted(grid: Grid, time: Time, series: list[int], values: list[int]) -> tuple[np.ndarray, Time, list[Any]]:
+def pivoted(
+    grid: Grid, time: Time, series: list[int], values: list[int]
+) -> tuple[np.ndarray, Time, list[Any]]:
     (when, firsts), (which, names) = time_codes(time), _series_codes(grid, series)
     if (row := _first_repeat(when, which)) is not None:
         cause = f"Row {grid.rows[row]} gives {quoted(names[which[row]])} a second value for {quoted(time.labels[row])}."
         raise Unclear(cause, "--series", "--index")
     shape = len(firsts), len(values), len(names)
-    require_room(8 * shape[0] * shape[1] * shape[2], f"A table of {shape[0]:,} times and {len(names):,} series")
+    require_room(
+        8 * shape[0] * shape[1] * shape[2], f"A table of {shape[0]:,} times and {len(names):,} series"
+    )
     wide = np.full(shape, np.nan, np.result_type(grid.block.dtype, np.float32))
     wide[when, :, which] = grid.columns(values)
     if len(values) > 1:

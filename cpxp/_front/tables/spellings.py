@@ -7,7 +7,10 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 _NUMERIC = re.compile(r"(\d{1,4})[-/.年년] ?(\d{1,2})[-/.月월] ?(\d{1,4})[.日일]?(?:[ T,_]+(.+))?")
-_CLOCK = re.compile(r"(\d+):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?([ap]\.?m\.?)?(?: ?(?:Z|UTC|GMT|[A-Z]{1,3}T)?(?:[+-]\d\d:?\d\d)?)", re.I)
+_CLOCK = re.compile(
+    r"(\d+):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?([ap]\.?m\.?)?(?: ?(?:Z|UTC|GMT|[A-Z]{1,3}T)?(?:[+-]\d\d:?\d\d)?)",
+    re.I,
+)
 _PERIODS = (
     (re.compile(r"(?P<year>\d{4})(?:[-/年]|[- ]?M)(?P<part>\d\d?)月?"), 1),
     (re.compile(r"(?P<part>\d\d?)[-/](?P<year>\d{4})"), 1),
@@ -48,13 +51,17 @@ _COUNTED = {
     **dict.fromkeys(["week", "wk", "w", "kw", "cw", "woche", "semaine", "semana"], ("week", 53)),
     **dict.fromkeys(["quarter", "qtr", "q", "quartal", "trimestre"], ("quarter", 4)),
     **dict.fromkeys(["month", "m", "monat"], ("month", 12)),
-    **dict.fromkeys(["day", "tag", "period", "hour", "year", "yr", "fy", "y", "x", "h", "s", "t", "d", "p"], ("count", 0)),
+    **dict.fromkeys(
+        ["day", "tag", "period", "hour", "year", "yr", "fy", "y", "x", "h", "s", "t", "d", "p"], ("count", 0)
+    ),
 }
 _DAY = 86400.0
 
 
 class Spelling(NamedTuple):
-    parse: Callable[[str], Any]  # to a datetime, a timedelta or a key; it raises ValueError for another spelling
+    parse: Callable[
+        [str], Any
+    ]  # to a datetime, a timedelta or a key; it raises ValueError for another spelling
     kind: str = "date"
     period: float = 0.0
     as_written: bool = False  # whether the cell is a better label than what it parses to
@@ -70,7 +77,9 @@ def _clock(cell: str) -> dt.timedelta:
     if (match := _CLOCK.fullmatch(cell)) is None:
         raise ValueError(cell)
     hours = int(match[1]) % 12 + 12 * (match[4][0].lower() == "p") if match[4] else int(match[1])
-    return dt.timedelta(hours=hours, minutes=int(match[2]), seconds=float((match[3] or "0").replace(",", ".")))
+    return dt.timedelta(
+        hours=hours, minutes=int(match[2]), seconds=float((match[3] or "0").replace(",", "."))
+    )
 
 
 def _year(text: str) -> int:
@@ -106,7 +115,9 @@ def _month_and_numbers(cell: str) -> tuple[int, list[str], dt.timedelta]:
     clock = _CLOCK.search(cell)
     words, numbers = _tokens(_CLOCK.sub(" ", cell))
     months = [_MONTH[word] for word in words if word in _MONTH]
-    if not months or any(word not in _MONTH and word not in _WEEKDAY and word not in _FILLERS for word in words):
+    if not months or any(
+        word not in _MONTH and word not in _WEEKDAY and word not in _FILLERS for word in words
+    ):
         raise ValueError(cell)
     return months[-1], numbers, _clock(clock[0] if clock else "0:00")
 
@@ -140,6 +151,8 @@ def _counted(cell: str) -> float:
     words, numbers = _tokens(cell)
     years, others = [n for n in numbers if len(n) == 4], [n for n in numbers if len(n) != 4]
     plausible = bool(words) or bool(re.fullmatch(r"[12]\d{3}[-/–]\d{1,4}", cell))
+    if re.fullmatch(r"[\d.,]+ ?[a-z]", cell, re.I):  # a number with a unit or a flag
+        raise ValueError(cell)
     if not plausible or not 0 < len(numbers) <= 2 or any(word not in _COUNTED for word in words):
         raise ValueError(cell)
     if years and others:
@@ -162,7 +175,10 @@ def spellings(cell: str, order: str | None) -> Iterator[Spelling]:
     words, numbers = _tokens(cell)
     if words:
         yield from (Spelling(_worded), Spelling(_yearless, "count", 366 * _DAY, True))
-        yield from (Spelling(_named(_MONTH), "month", 12, True), Spelling(_named(_WEEKDAY), "weekday", 7, True))
+        yield from (
+            Spelling(_named(_MONTH), "month", 12, True),
+            Spelling(_named(_WEEKDAY), "weekday", 7, True),
+        )
     alone = len(words) == len(numbers) == 1 and words[0] in _COUNTED
     yield Spelling(_counted, *(_COUNTED[words[0]] if alone else ("count", 0)), True)
 
@@ -185,4 +201,7 @@ def is_surely_time(cell: str) -> bool:
 
 
 def is_english(cell: str) -> bool:
-    return all(_MONTHS[_MONTH[word] - 1].startswith(word) for word in _tokens(cell)[0] if word in _MONTH) and cell.isascii()
+    return (
+        all(_MONTHS[_MONTH[word] - 1].startswith(word) for word in _tokens(cell)[0] if word in _MONTH)
+        and cell.isascii()
+    )

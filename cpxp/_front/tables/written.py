@@ -14,7 +14,9 @@ _EPOCH = dt.datetime(1970, 1, 1)
 
 
 def mostly_time(cells: Any) -> bool:
-    some = [cell for cell in cells.take(np.linspace(0, len(cells) - 1, _TRIED).astype(int)).to_pylist() if cell]
+    some = [
+        cell for cell in cells.take(np.linspace(0, len(cells) - 1, _TRIED).astype(int)).to_pylist() if cell
+    ]
     return sum(map(is_time, some)) > 0.6 * len(some)
 
 
@@ -30,14 +32,22 @@ def key_of(value: Any) -> float:
 def _unevenness(keys: np.ndarray) -> float:
     """The longest gap over the shortest, or infinity if the keys are out of order."""
     gaps = np.diff(keys)
-    return np.inf if gaps.min(initial=0) < 0 < gaps.max(initial=0) else np.abs(gaps).max(initial=1) / np.abs(gaps[gaps != 0]).min(initial=np.inf)
+    return (
+        np.inf
+        if gaps.min(initial=0) < 0 < gaps.max(initial=0)
+        else np.abs(gaps).max(initial=1) / np.abs(gaps[gaps != 0]).min(initial=np.inf)
+    )
 
 
-def _likelier(name: str, cells: list[str], first: tuple[Spelling, list[Any]], second: tuple[Spelling, list[Any]]) -> tuple[Spelling, list[Any]]:
+def _likelier(
+    name: str, cells: list[str], first: tuple[Spelling, list[Any]], second: tuple[Spelling, list[Any]]
+) -> tuple[Spelling, list[Any]]:
     """Of two spellings that both fit: day first or month first; or Jan 20 as a year or as a day."""
     if second[0].kind != "date":
         months = [getattr(value, "month", 0) for value in first[1]]
-        return second if second[0].period and np.mean(np.diff(months) != 0) < 0.5 and len(cells) > 1 else first
+        return (
+            second if second[0].period and np.mean(np.diff(months) != 0) < 0.5 and len(cells) > 1 else first
+        )
     if first[1] == second[1]:
         return first
     spread = [_unevenness(np.array([key_of(value) for value in parsed])) for _, parsed in (first, second)]
@@ -61,7 +71,11 @@ def time_from_text(grid: Grid, position: int, order: str | None) -> Time:
     some = distinct[:: max(len(distinct) // _TRIED, 1)]
     candidates = list(spellings(next(filter(is_time, distinct)), order))
     fits = [sum(attempt(spelling, cell) is not None for cell in some) for spelling in candidates]
-    tried = [(s, [attempt(s, cell) for cell in distinct]) for s, n in zip(candidates, fits, strict=True) if n == max(fits)]
+    tried = [
+        (s, [attempt(s, cell) for cell in distinct])
+        for s, n in zip(candidates, fits, strict=True)
+        if n == max(fits)
+    ]
     whole = [pair for pair in tried if None not in pair[1]]
     if not whole:
         first_bad = max(parsed.index(None) for _, parsed in tried)
@@ -72,4 +86,6 @@ def time_from_text(grid: Grid, position: int, order: str | None) -> Time:
         raise Unclear(f"Column {name} has dates both with and without a time zone.", "--exclude")
     as_written = spelling.as_written or not all(map(is_english, written[:_TRIED]))
     keys = np.array([key_of(value) for value in parsed])
-    return Time(objects(written if as_written else parsed)[codes], keys[codes], spelling.kind, spelling.period)
+    return Time(
+        objects(written if as_written else parsed)[codes], keys[codes], spelling.kind, spelling.period
+    )

@@ -33,7 +33,8 @@ def narrowness(b: Backend, information: Array, white: Array) -> Array:
 
     Memory leaves a step less information, and gathers it in the first rows: all of it in one, for a walk.
     """
-    return b.xp.maximum(white, b.xp.maximum(information, 1.0) ** -1.5)
+    rows = b.xp.maximum(information, 1.0)
+    return b.xp.maximum(white, 1 / (rows * b.xp.sqrt(rows)))
 
 
 def normal_scale(b: Backend, z2: Array, excess: Array) -> Array:
@@ -68,7 +69,9 @@ def inflation(b: Backend, small: Small, errors: Array, reach: Reach, gain: Array
     by_row = (live @ capped)[..., 0, :]
     together = xp.mean((by_row - moving_average(b, by_row, NEAR)) ** 2, axis=-1)[..., None, None]
     apart = live @ xp.var(capped, axis=-1, keepdims=True)
-    shared = (beyond_chance(b, together, apart, 2 * apart**2 / rows) - apart) / xp.maximum(count * (count - 1), 1.0)
+    shared = (beyond_chance(b, together, apart, 2 * apart**2 / rows) - apart) / xp.maximum(
+        count * (count - 1), 1.0
+    )
     most = xp.exp(3 * xp.sqrt(xp.log1p(shared * (live @ reach.narrowness) / count)))
     typical = median_of(b, (gain / sandwich).mT, live).mT / _CHI2_MEDIAN
     return sandwich * xp.minimum(xp.maximum(typical, 1.0), most)
@@ -84,7 +87,9 @@ def observed_share(b: Backend, small: Small, reach: Reach) -> Array:
     return share * xp.mean(small.seen, axis=-1, keepdims=True)
 
 
-def calibrated(b: Backend, z2: Array, gain: Array, inflated: Array, heavy: Array, reach: Reach, rows: int) -> Array:
+def calibrated(
+    b: Backend, z2: Array, gain: Array, inflated: Array, heavy: Array, reach: Reach, rows: int
+) -> Array:
     """The `gain` of each change on the scale of a χ², given its plain `z2`, its inflation and the kurtosis."""
     xp, z2, narrow = b.xp, z2 / inflated, reach.narrowness
     # The other sudden changes may be only the heavy tail of the noise.
@@ -95,7 +100,9 @@ def calibrated(b: Backend, z2: Array, gain: Array, inflated: Array, heavy: Array
     return xp.minimum(gain / inflated, normal_scale(b, z2, excess))
 
 
-def overlap(b: Backend, small: Small, pull: Array, white: Array, band: Array, errors: Array, narrow: Array) -> Array:
+def overlap(
+    b: Backend, small: Small, pull: Array, white: Array, band: Array, errors: Array, narrow: Array
+) -> Array:
     """(..., K): how many times over the moved columns count the same noise, at a change's frequencies or in its rows.
 
     `pull` (..., W, K) weighs the columns, `white` is their whitened residual, and `band` (..., K, T) sums to one.
@@ -107,5 +114,9 @@ def overlap(b: Backend, small: Small, pull: Array, white: Array, band: Array, er
     linear = beyond_chance(b, in_band, broad, total(b, band * band) * broad**2)
     squares = xp.minimum(errors * errors / small.loudness[..., None, :], 2 * _ROW_CAP)
     weights = ratio(b, weights, total(b, weights))
-    alike = ratio(b, xp.var(weights @ squares, axis=-1, keepdims=True), weights**2 @ xp.var(squares, axis=-1, keepdims=True))
+    alike = ratio(
+        b,
+        xp.var(weights @ squares, axis=-1, keepdims=True),
+        weights**2 @ xp.var(squares, axis=-1, keepdims=True),
+    )
     return xp.maximum(linear, 1 + (alike - 1) * total(b, weights * narrow.mT))[..., 0]

@@ -15,8 +15,14 @@ _RESOLUTION = 50  # moves closer than a fiftieth of the series look like one on 
 _TOUCHING_MOST = 8.0  # rows, however long the series: plain steps further apart are separate
 _BLIP = 5.0  # rows: a mean that comes back as soon as this has not changed, unless the evidence is sure
 _SURE = 25.0  # a log Bayes factor that everyday blips in real series do not reach
-_MINOR, _CLEAR = 0.2, 10.0  # a change is background if it has less than this share of the best evidence, and is not clear
-_ALIKE, _SAME_COLUMNS = 0.2, 0.3  # cosines between two jumps, and between their sizes, that relate two changes
+_MINOR, _CLEAR = (
+    0.2,
+    10.0,
+)  # in slow noise, a change with less than this share of the best evidence must be clear
+_ALIKE, _SAME_COLUMNS = (
+    0.2,
+    0.3,
+)  # cosines between two jumps, and between their sizes, that relate two changes
 _CANCELS = 0.4  # the share of the larger squared jump that may remain when one change undoes another
 _SHORTEST_RAMP = 2  # further rows; a move over two rows is a step whose place is in doubt
 
@@ -45,7 +51,12 @@ def _links(b: Backend, fit: Fit, products: Array, sizes: Array, rows: int) -> Ar
     touching = late(changes.start) - early(settled) <= min(rows // _RESOLUTION, _TOUCHING_MOST) + longer // 2
     cancels = early(norm) + late(norm) + 2 * products < _CANCELS * xp.maximum(early(norm), late(norm))
     blip = cancels & (apart <= min(_BLIP, rows // 8))
-    return ((apart <= 2) | (related & touching) | blip) & (early(changes.used) * late(changes.used) > 0)
+    links = ((apart <= 2) | (related & touching) | blip) & (early(changes.used) * late(changes.used) > 0)
+    # A change in the background joins only its strongest partner, so that it cannot bridge two events.
+    evidence = xp.maximum(fit.evidence, 0.0)
+    partner = xp.max(xp.where(xp.where(apart > 0, links, links.mT), late(evidence), 0.0), axis=-1)
+    idle = (early(evidence) < _MINOR * late(evidence)) & (late(evidence) < early(partner))
+    return links & ~(idle | idle.mT)
 
 
 def _groups(b: Backend, links: Array) -> Array:
@@ -63,9 +74,17 @@ def glance(b: Backend, small: Small) -> Array:
     level = small.level - xp.mean(small.level, axis=-1, keepdims=True)
     place = ramp(b, rows)
     variance = total(b, level * level) + rows * small.floor[..., None]
-    explained = tail_sums(b, level) ** 2 / variance * (b.cast(place > 0) * rows / xp.maximum(place * (rows - place), 1.0))
+    explained = (
+        tail_sums(b, level) ** 2
+        / variance
+        * (b.cast(place > 0) * rows / xp.maximum(place * (rows - place), 1.0))
+    )
     columns = small._replace(live=small.live * (1 - small.summary))
-    return xp.where(place > 0, rough_evidence(b, columns.census, -rows * xp.log1p(-xp.minimum(explained, 1 - 1e-6))), -math.inf)
+    return xp.where(
+        place > 0,
+        rough_evidence(b, columns.census, -rows * xp.log1p(-xp.minimum(explained, 1 - 1e-6))),
+        -math.inf,
+    )
 
 
 def events(b: Backend, small: Small, fit: Fit, needed: float) -> Events:
@@ -96,7 +115,14 @@ def events(b: Backend, small: Small, fit: Fit, needed: float) -> Events:
     # One row at an end may be a wild row, so it counts only if nothing else changed.
     lone_row = (end <= 1) | (start >= rows - 1)
     top = xp.max(xp.where(leads & ~blip & ~lone_row, best, -math.inf), axis=-1, keepdims=True)
-    real = leads & ~blip & (best > needed) & (best >= xp.minimum(_MINOR * top, _CLEAR)) & ~(lone_row & (top > needed))
+    clear = _CLEAR * ratio(b, (fit.slow[..., None, :] @ fit.moved)[..., 0, :], xp.sum(fit.moved, axis=-2))
+    real = (
+        leads
+        & ~blip
+        & (best > needed)
+        & (best >= xp.minimum(_MINOR * top, clear))
+        & ~(lone_row & (top > needed))
+    )
 
     real = real & ((best > needed + FURTHER) | (best >= top))
 
@@ -109,7 +135,9 @@ def events(b: Backend, small: Small, fit: Fit, needed: float) -> Events:
     following = -highest(real[..., None, :] & (slot[:, None] < slot), -slot + 0 * changes.used)
     following = following[..., None] == slot
     larger = xp.maximum(norm[..., :, None], norm[..., None, :])
-    undone = xp.any(following & (norm[..., :, None] + norm[..., None, :] + 2 * net < _CANCELS * larger), axis=-1)
+    undone = xp.any(
+        following & (norm[..., :, None] + norm[..., None, :] + 2 * net < _CANCELS * larger), axis=-1
+    )
     evidence = xp.where(leads, xp.where(blip, xp.minimum(best, needed - 1), best), -math.inf)
     return Events(real, evidence, start, end, pattern, standing, undone & real)
 

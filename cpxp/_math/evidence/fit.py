@@ -18,8 +18,11 @@ SHAPE_COST = 3.0  # the log prior odds of a step against a ramp or a decay
 BENT = 13.0  # see `bent`: the right shape seldom reaches it
 _FULL_COST_FROM = 3.0  # rows; a shorter ramp is nearly a step, and pays in proportion
 _CHANCE_VOTES = 2.0  # sampled columns that may follow any model by chance
-_SLOWEST_SHARE = 0.1  # of the frequencies, which a missed change fills, and which do not choose a short memory
+_SLOWEST_SHARE = (
+    0.1  # of the frequencies, which a missed change fills, and which do not choose a short memory
+)
 _PLATEAU = (4.0, 24.0)  # rows: a level that holds for the first is a blip, and for the second is plain to see
+_PLATEAU_SHARE = 1 / 8  # of the rows, which is plain to see however few they are
 _WANDER = 4.0  # among p wandering columns, chance gives one a prominence of about this times log p
 _BEND_ROWS = (1, 3, 8, 20, 50)  # on each side of a change, over which a wrong shape may show
 _FAINT = 5.0  # a log Bayes factor below which a change has as many distinct places as one of this strength
@@ -42,6 +45,7 @@ class Fit(NamedTuple):
     errors: Array  # (..., W, T) the innovations, and zero in the gaps
     sd: Array  # (..., W, 1)
     slow: Array  # (..., W) one where that noise has more than a little memory
+    coloured: Array  # (..., W) one where it is not white
     kurtosis: Array  # (..., W, 1)
     inverse: Array  # (..., W, 2 + K, 2 + K) the covariance of the trend's and the changes' sizes
     size: Array  # (..., W, K)
@@ -62,7 +66,9 @@ def votes_of_sample(b: Backend, models: Models, small: Small, changes: Changes) 
     given = regression.design(b, models, b.kernels.to_cosines(profiles(b, small.rows, changes)))
     found = regression.regress(b, models, given, small.sample, small.sample_floor)
     counts = regression.headcount(b, models, found.log_likelihood, small.sample_live)
-    return b.xp.maximum(counts - _CHANCE_VOTES, 0.0) * ratio(b, small.dropped, b.xp.maximum(total(b, small.sample_live), 1.0))
+    return b.xp.maximum(counts - _CHANCE_VOTES, 0.0) * ratio(
+        b, small.dropped, b.xp.maximum(total(b, small.sample_live), 1.0)
+    )
 
 
 def short_memory(b: Backend, models: Models, residual: Array) -> Array:
@@ -85,9 +91,15 @@ def _gain(b: Backend, given: Design, found: Regression, log_posterior: Array) ->
     together get no more than it loses without them all: the whole segmentation is set against none.
     """
     xp, variance = b.xp, b.xp.linalg.diagonal(given.inverse)[..., TRENDS:, None]
-    lost = xp.concat([found.coefficients[..., TRENDS:, :] ** 2 / variance, found.explained[..., None, :]], axis=-2)
-    without = log_posterior[..., None, :] - found.freedom[..., None] / 2 * xp.log1p(lost / found.squares[..., None, :])
-    gain = xp.maximum(2 * (log_sum_exp(b, log_posterior, -2)[..., None, :] - log_sum_exp(b, without, -3)).mT, 0.0)
+    lost = xp.concat(
+        [found.coefficients[..., TRENDS:, :] ** 2 / variance, found.explained[..., None, :]], axis=-2
+    )
+    without = log_posterior[..., None, :] - found.freedom[..., None] / 2 * xp.log1p(
+        lost / found.squares[..., None, :]
+    )
+    gain = xp.maximum(
+        2 * (log_sum_exp(b, log_posterior, -2)[..., None, :] - log_sum_exp(b, without, -3)).mT, 0.0
+    )
     each, together = gain[..., :-1], gain[..., -1:]
     return each * xp.minimum(ratio(b, together, total(b, each)), 1.0)
 
@@ -109,8 +121,13 @@ def _prominence(b: Backend, small: Small, given: Design, found: Regression) -> A
     """
     xp, held = b.xp, 1 / b.xp.linalg.diagonal(given.inverse[..., 0, :, :])[..., None, TRENDS:]
     standing = found.coefficients[..., 0, TRENDS:, :].mT ** 2 * small.rows / found.squares[..., 0, :, None]
-    lasting = clip(b, (held - _PLATEAU[0]) / (_PLATEAU[1] - _PLATEAU[0]), 0.0, 1.0)
-    return xp.maximum(standing * lasting - _WANDER * xp.log(width(b, small.census))[..., None], 0.0)
+    blip, plain = (
+        min(_PLATEAU[0], small.rows * _PLATEAU_SHARE / 2),
+        min(_PLATEAU[1], small.rows * _PLATEAU_SHARE),
+    )
+    lasting = clip(b, (held - blip) / (plain - blip), 0.0, 1.0)
+    by_chance = _WANDER * xp.log(width(b, small.census)) * (1 - small.summary)
+    return xp.maximum(standing * lasting - by_chance[..., None], 0.0)
 
 
 def _price_of_place(b: Backend, rows: Array, rests_on: Array, strength: Array) -> Array:
@@ -126,12 +143,23 @@ def _fit(b: Backend, models: Models, small: Small, votes: Array, changes: Change
     evenness = xp.mean(small.loudness, axis=-1) ** 2 / xp.mean(small.loudness**2, axis=-1)
     likelihood = found.log_likelihood - xp.max(found.log_likelihood, axis=-2, keepdims=True)
     teaching = small.live * (1 - small.summary)
-    posterior = regression.log_posterior(b, models, likelihood * evenness[..., None, None], teaching, votes, _CHANCE_VOTES * b.cast(small.dropped > 0)[..., None])
+    posterior = regression.log_posterior(
+        b,
+        models,
+        likelihood * evenness[..., None, None],
+        teaching,
+        votes,
+        _CHANCE_VOTES * b.cast(small.dropped > 0)[..., None],
+    )
     model = xp.argmax(posterior, axis=-2)
     own = regression.under(b, model, given, found, small.y)
     bold = regression.under(b, short_memory(b, models, own.residual), given, found, small.y)
     # The stand-ins for gaps have no noise, and make the rest look louder.
-    errors = regression.innovations(b, models, own) * small.seen * (live * xp.sqrt(xp.mean(small.seen, axis=-1, keepdims=True)))
+    errors = (
+        regression.innovations(b, models, own)
+        * small.seen
+        * (live * xp.sqrt(xp.mean(small.seen, axis=-1, keepdims=True)))
+    )
 
     slow, count = b.cast(model >= MILD) * small.live, given.inverse.shape[-1]
     flat = xp.reshape(given.inverse, (*small.batch, -1, count * count))
@@ -143,12 +171,18 @@ def _fit(b: Backend, models: Models, small: Small, votes: Array, changes: Change
     contrast = given.inverse[..., 0, TRENDS:, :] @ given.regressors * b.cast(b.arange(0, rows) > 0)
     spread = b.kernels.from_cosines(contrast) ** 2
     spread = ratio(b, spread, total(b, spread))
-    sudden = calibration.narrowness(b, information, 0 * information) / (1 + xp.maximum(changes.length, 0.0))[..., None, :]
+    sudden = (
+        calibration.narrowness(b, information, 0 * information)
+        / (1 + xp.maximum(changes.length, 0.0))[..., None, :]
+    )
     narrow = xp.maximum(xp.maximum(sudden, total(b, spread * spread).mT), 1 / rows)
     reach = Reach(spread, narrow, changes.tau(b))
     trusted = calibration.observed_share(b, small, reach) / (1 + small.doubt[..., None]) * live
     plain = size * size * information * trusted
-    gain, kurtosis = xp.minimum(_gain(b, given, found, posterior), plain), calibration.kurtosis(b, small, errors, slow)
+    gain, kurtosis = (
+        xp.minimum(_gain(b, given, found, posterior), plain),
+        calibration.kurtosis(b, small, errors, slow),
+    )
     inflated = calibration.inflation(b, small, errors, reach, gain)
     z2 = calibration.calibrated(b, plain, gain, inflated, kurtosis, reach, rows)
     z2 = xp.minimum(z2 + _prominence(b, small, given, found), xp.maximum(gain, z2))
@@ -169,11 +203,15 @@ def _fit(b: Backend, models: Models, small: Small, votes: Array, changes: Change
     # Each change makes another likelier.
     cost = _price_of_place(b, rows / xp.maximum(total(b, changes.used), 1.0), rests_on, strength)
     cost = cost + SHAPE_COST * xp.minimum(xp.abs(changes.length) / _FULL_COST_FROM, 1.0)
-    evidence, hope, boldly = (xp.where(changes.used > 0, a - cost, -math.inf) for a in (strength, hope, boldly))
+    evidence, hope, boldly = (
+        xp.where(changes.used > 0, a - cost, -math.inf) for a in (strength, hope, boldly)
+    )
 
     # A change that does not yet hold may be part of one that its noise has absorbed.
     direction = xp.where(
-        (hope > 0)[..., None, :], moved * size * information / own.sd, bold_moved * bold_size * bold_information / bold.sd
+        (hope > 0)[..., None, :],
+        moved * size * information / own.sd,
+        bold_moved * bold_size * bold_information / bold.sd,
     )
     return Fit(
         changes=changes,
@@ -183,6 +221,7 @@ def _fit(b: Backend, models: Models, small: Small, votes: Array, changes: Change
         errors=errors,
         sd=own.sd,
         slow=slow,
+        coloured=b.cast(model > 0) * small.live,
         kurtosis=kurtosis,
         inverse=inverse,
         size=size,
@@ -202,8 +241,13 @@ def in_slots(b: Backend, fit: Fit, slots: int) -> Fit:
     if fit.changes.used.shape[-1] == slots:
         return fit
     changes, pad = fit.changes.in_slots(b, slots), lambda a: padded(b, a, slots)
-    scores = {name: b.xp.where(changes.used > 0, pad(getattr(fit, name)), -math.inf) for name in ("evidence", "hope", "boldly")}
-    plain = {name: pad(getattr(fit, name)) for name in ("size", "z2", "moved", "direction", "overlap", "bent")}
+    scores = {
+        name: b.xp.where(changes.used > 0, pad(getattr(fit, name)), -math.inf)
+        for name in ("evidence", "hope", "boldly")
+    }
+    plain = {
+        name: pad(getattr(fit, name)) for name in ("size", "z2", "moved", "direction", "overlap", "bent")
+    }
     inverse = padded(b, padded(b, fit.inverse, TRENDS + slots), TRENDS + slots, -2)
     return fit._replace(changes=changes, inverse=inverse, **scores, **plain)
 

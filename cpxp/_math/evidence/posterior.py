@@ -36,7 +36,9 @@ def _without(b: Backend, small: Small, fit: Fit, slot: Array) -> tuple[Array, Ar
     slot, size = slot[..., None, :needed], TRENDS + needed
     covariance = xp.sum(fit.inverse[..., :size, TRENDS:size] * slot[..., None, :], axis=-1)
     information = 1 / xp.maximum(total(b, covariance[..., TRENDS:] * slot), b.tiny)
-    netted = (covariance * information * total(b, fit.size[..., :needed] * slot)) @ xp.concat([slow, shapes], axis=-2)
+    netted = (covariance * information * total(b, fit.size[..., :needed] * slot)) @ xp.concat(
+        [slow, shapes], axis=-2
+    )
     return fit.own.scored + netted * fit.weight, information
 
 
@@ -57,7 +59,9 @@ def unless_unproven(b: Backend, loss: Array, evidence: Array, real: Array) -> Ar
     xp, rows = b.xp, loss.shape[-1]
     doubt = xp.maximum(1 / (1 + xp.exp(xp.minimum(evidence, _SURE))), _LEAST_SPREAD)
     spread = doubt * xp.exp(log_sum_exp(b, -loss / 2))[..., None] / rows
-    anywhere = -2 * xp.log(((1 - doubt) * xp.exp(-xp.minimum(loss / 2, 2 * _SURE)) + spread) / (1 - doubt + spread))
+    anywhere = -2 * xp.log(
+        ((1 - doubt) * xp.exp(-xp.minimum(loss / 2, 2 * _SURE)) + spread) / (1 - doubt + spread)
+    )
     return xp.where(b.arange(0, rows) > 0, xp.minimum(xp.where(real, loss, anywhere), FAR), FAR)
 
 
@@ -78,7 +82,9 @@ def _step_loss(b: Backend, small: Small, fit: Fit, slot: Array, scored: Array, e
 
     z2 = b.flow.when(xp.any(small.seen == 0, axis=(-2, -1)), by_observed_cells, z2)
     low, high = neighbours(b, small.rows, others, tau)
-    loss = xp.where((place > low) & (place < high), loss_of_rows(b, small.census, z2, relative, here), math.inf)
+    loss = xp.where(
+        (place > low) & (place < high), loss_of_rows(b, small.census, z2, relative, here), math.inf
+    )
     return loss - xp.min(loss, axis=-1, keepdims=True)
 
 
@@ -91,8 +97,14 @@ def _variance_along(b: Backend, fit: Fit, slot: Array, pull: Array) -> Array:
     squares = ratio(b, (pull @ fit.errors)[..., 0, :] ** 2, total(b, pull * pull)[..., 0])
     since, seen = ramp(b, squares.shape[-1]) - tau, b.cast(squares > 0)
     usual = xp.maximum(average(b, squares, seen), 1.0)
-    sides = (seen * b.cast((since < 0) & (since >= -2 * NEAR)), seen * b.cast((since >= 0) & (since < 2 * NEAR)))
-    early, late = (beyond_chance(b, average(b, squares, w), usual, usual**2 / xp.maximum(total(b, w), 1.0)) for w in sides)
+    sides = (
+        seen * b.cast((since < 0) & (since >= -2 * NEAR)),
+        seen * b.cast((since >= 0) & (since < 2 * NEAR)),
+    )
+    early, late = (
+        beyond_chance(b, average(b, squares, w), usual, usual**2 / xp.maximum(total(b, w), 1.0))
+        for w in sides
+    )
     return xp.where(since > 0, early, late)
 
 
@@ -122,7 +134,9 @@ def place(b: Backend, small: Small, fit: Fit, found: Events, slot: Array) -> Pla
 
     unit = ratio(b, pull, xp.sqrt(total(b, pull * pull)))
     # The residual and the changes, which leaves out any trend.
-    shown = b.kernels.from_cosines(unit @ ratio(b, fit.own.scored, fit.weight)) + (unit @ fit.size) @ profiles(b, rows, fit.changes)
+    shown = b.kernels.from_cosines(unit @ ratio(b, fit.own.scored, fit.weight)) + (
+        unit @ fit.size
+    ) @ profiles(b, rows, fit.changes)
     series = shown[..., 0, :] - xp.mean(shown, axis=-1)
     weight = ((unit * unit) @ small.seen)[..., 0, :]
     tau = of(fit.changes.tau(b))

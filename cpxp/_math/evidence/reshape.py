@@ -58,14 +58,19 @@ def reshaped(b: Backend, models: Models, small: Small, fit: Fit, slot: Array) ->
     def best(grid: Changes, now: Changes) -> Changes:
         grid = tree_map(lambda a, c: xp.concat([a, c], axis=-1), now, grid)
         shapes = b.kernels.to_cosines(profiles(b, rows, grid))
-        cross, whole = regression.products(b, models, given.regressors, shapes), b.kernels.product(shapes * shapes, models.weight.mT).mT
+        cross, whole = (
+            regression.products(b, models, given.regressors, shapes),
+            b.kernels.product(shapes * shapes, models.weight.mT).mT,
+        )
         information = xp.maximum(whole - xp.sum(cross * (given.inverse @ cross), axis=-2), _DISTINCT * whole)
         explained = ratio(b, (scored @ shapes.mT) ** 2, information * found.squares)
         gain = -found.freedom / 2 * xp.log(xp.maximum(1 - explained, 64 * b.eps))
         score = log_sum_exp(b, found.log_likelihood + xp.log(models.prior)[:, None] + gain, -2)
         score = score - (SHAPE_COST + _CHOICE_COST) * xp.minimum(xp.abs(grid.length) / 2, 1.0)
         last = grid.start + xp.maximum(grid.length, -2 * grid.length)
-        taken = (grid.start[..., None] == others.start[..., None, :]) & (grid.length[..., None] == others.length[..., None, :])
+        taken = (grid.start[..., None] == others.start[..., None, :]) & (
+            grid.length[..., None] == others.length[..., None, :]
+        )
         fits = (grid.start >= 1) & (last < rows) & ~xp.any(taken & (others.used[..., None, :] > 0), axis=-1)
         index = xp.argmax(xp.where(fits, score, -math.inf), axis=-1)
         return tree_map(lambda a: pick(b, a, index)[..., None], grid)
@@ -78,6 +83,8 @@ def reshaped(b: Backend, models: Models, small: Small, fit: Fit, slot: Array) ->
     def refine(state: tuple[Changes, Array]) -> tuple[Changes, Array]:
         return best(_around(b, state[0], state[1]), state[0]), state[1] * (_REFINEMENTS[1] / _REFINEMENTS[0])
 
-    moved = lambda state: ((state[0].length != 0) | (state[0].start != total(b, changes.start * slot)))[..., 0]
+    moved = lambda state: ((state[0].length != 0) | (state[0].start != total(b, changes.start * slot)))[
+        ..., 0
+    ]
     now = b.flow.repeat(refine, (now, _REFINEMENTS[0] + 0 * now.start), len(_REFINEMENTS), moved)[0]
     return tree_map(lambda new, old: xp.where(slot > 0, new, old), now, changes)

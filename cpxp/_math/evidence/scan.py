@@ -15,6 +15,7 @@ from .sparsity import rough_evidence
 
 _SUDDEN_ROWS = 4  # on each side of a sudden step
 _SHORTEST_BUMP, _BUMPS, _BUMP_PLACES = 6, 6, 4  # rows; lengths that are tried; places tried within a length
+_EDGE_MISFIT = 4.0
 _CHI2_MEDIAN = 0.455
 _BUSIEST = 8.0  # the mean of the sudden contrasts counts as noise beyond this many times their median
 
@@ -40,16 +41,24 @@ def scores(b: Backend, loudness: Array, scored: Array) -> Array:
     return tail_sums(b, by_row - trust * (total(b, by_row) / total(b, trust)))
 
 
-def scan(b: Backend, small: Small, under: View, kurtosis: Array, changes: Changes) -> Array:
-    """(..., T): about the log Bayes factor of a further step at each row, given that row."""
-    white = white_information(b, small.rows, changes)
+def scan(
+    b: Backend, small: Small, under: View, kurtosis: Array, changes: Changes, misfit: Array | float = 0.0
+) -> Array:
+    """(..., T): about the log Bayes factor of a further step at each row, given that row.
+
+    Beside a change or an end, the tabulated information is least exact, so a `misfit` counts for more there.
+    """
+    xp, white = b.xp, white_information(b, small.rows, changes)
     known = information(b, under.information, white)
-    z2 = ratio(b, scores(b, small.loudness, under.scored) ** 2, known)
-    narrow = narrowness(b, known, 1 / b.xp.maximum(2 * white[..., None, :] - 1, 1.0))
-    return b.xp.where(white > 0, rough_evidence(b, small.census, normal_scale(b, z2, kurtosis * narrow)), -math.inf)
+    near = 1 + _EDGE_MISFIT * misfit / xp.maximum(white, 0.5)[..., None, :]
+    z2 = scores(b, small.loudness, under.scored) ** 2 / xp.maximum(known * near, b.tiny)
+    narrow = narrowness(b, known, 1 / xp.maximum(2 * white[..., None, :] - 1, 1.0))
+    return xp.where(
+        white > 0, rough_evidence(b, small.census, normal_scale(b, z2, kurtosis * narrow), misfit), -math.inf
+    )
 
 
-def bump_scan(b: Backend, small: Small, under: View, kurtosis: Array) -> Array:
+def bump_scan(b: Backend, small: Small, under: View, kurtosis: Array, misfit: Array | float = 0.0) -> Array:
     """As `scan`, at the two edges of the likeliest bump, of which neither need show alone."""
     xp, rows = b.xp, small.rows
     lengths = np.unique(np.rint(np.geomspace(min(_SHORTEST_BUMP, rows // 2), rows // 2, _BUMPS))).astype(int)
@@ -62,7 +71,9 @@ def bump_scan(b: Backend, small: Small, under: View, kurtosis: Array) -> Array:
     edges, at = (first, first + lengths[kinds]), lambda a, index: b.kernels.gather(a, b.indices(index), -1)
     z2 = ratio(b, (at(sums, edges[0]) - at(sums, edges[1])) ** 2, at(known, kinds))
     narrow = at(narrowness(b, known, 1 / white), kinds)
-    curve = rough_evidence(b, small.census, normal_scale(b, z2, kurtosis * narrow)) - math.log(len(lengths))
+    curve = rough_evidence(b, small.census, normal_scale(b, z2, kurtosis * narrow), misfit) - math.log(
+        len(lengths)
+    )
     best = xp.argmax(curve, axis=-1)
     start, end = (pick(b, b.indices(edge), best)[..., None] == b.arange(0, rows) for edge in edges)
     return xp.where(start | end, xp.max(curve, axis=-1, keepdims=True), -math.inf)

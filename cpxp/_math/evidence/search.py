@@ -11,7 +11,7 @@ from ..._backends import Array, Backend, tree_map
 from ..noise import regression, spectra
 from ..noise.shared import Options
 from ..noise.spectra import Models
-from ..vectors import one_hot, ramp, shifted, total
+from ..vectors import average, one_hot, ramp, shifted, total
 from . import scan
 from .chance import FURTHER
 from .fit import BENT, Fit, fit_changes, in_slots, short_memory, view, votes_of_sample
@@ -22,6 +22,13 @@ from .small import Small
 _LENIENCE = 1.5  # by so much a proposal, and then its hope, may fall short of paying for its place
 _SLOW_COLUMNS = 5  # slow noise in one column in so many, or in a few that did not move, may be chance
 _MISFIT = 0.5  # the log Bayes factor of a second step at which one step no longer fits
+_OWN_KURTOSIS = (
+    0.5  # that a step gives the innovations until it is fitted, and which must not count against it
+)
+_LEAST_MISFIT, _COLOURED_MISFIT = (
+    0.15,
+    0.5,
+)  # of a z², from correlated columns, and from the short list's coarse grid
 _PATIENCE = 2  # rounds of growth in which no new step holds
 _HOPELESS = -4.0  # a round whose best step has less hope than this counts as two
 _FIRST_PROPOSALS = 2.0  # steps from each scan in a round, which grows with the number that hold
@@ -36,7 +43,9 @@ def _first_step(b: Backend, models: Models, small: Small) -> Changes:
     """The best single step if the memory is short."""
     xp = b.xp
     none = steps(b, b.full((*small.batch, 1), 0.0), b.full((*small.batch, 1), 0.0))
-    noise = regression.Noise(one_hot(b, short_memory(b, models, small.y), models.prior.shape[0]), None, None, small.y)
+    noise = regression.Noise(
+        one_hot(b, short_memory(b, models, small.y), models.prior.shape[0]), None, None, small.y
+    )
     under = view(b, models, noise)
     variance = total(b, under.scored * small.y) / (small.rows - 1) + small.floor[..., None]
     under = under._replace(scored=under.scored / xp.sqrt(variance))
@@ -47,7 +56,10 @@ def _first_step(b: Backend, models: Models, small: Small) -> Changes:
 
 def _misfits(b: Backend, small: Small, fit: Fit) -> Array:
     xp, under = b.xp, (small, fit.bold, fit.kurtosis)
-    further = xp.max(xp.maximum(scan.scan(b, *under, fit.changes), scan.bump_scan(b, *under)), axis=-1)
+    misfit = (_LEAST_MISFIT + _COLOURED_MISFIT * average(b, fit.coloured, small.live))[..., None]
+    further = xp.max(
+        xp.maximum(scan.scan(b, *under, fit.changes, misfit), scan.bump_scan(b, *under, misfit)), axis=-1
+    )
     slow = xp.sum(fit.slow * (fit.moved[..., 0] + 1 / _SLOW_COLUMNS), axis=-1) > 1 / 2
     slow = slow | (xp.sum(fit.slow, axis=-1) * _SLOW_COLUMNS > xp.sum(small.live, axis=-1))
     return slow | (further - math.log(small.rows) > _MISFIT) | ((fit.bent > BENT) & (fit.hope > 0))[..., 0]
@@ -75,7 +87,9 @@ def _in_order(b: Backend, edit: _Edit, slots: int) -> _Edit:
 def _with_steps(b: Backend, edit: _Edit, curve: Array, most: Array) -> _Edit:
     """Up to `most` more steps, at the highest rows of `curve` that come near paying for their place."""
     xp, changes, slots, rows = b.xp, edit.changes, edit.shaped.shape[-1], curve.shape[-1]
-    crowded = xp.any((xp.abs(changes.start[..., None] - ramp(b, rows)) < 1) & (changes.used[..., None] > 0), axis=-2)
+    crowded = xp.any(
+        (xp.abs(changes.start[..., None] - ramp(b, rows)) < 1) & (changes.used[..., None] > 0), axis=-2
+    )
     curve = xp.where(crowded, -math.inf, curve)
     best = b.kernels.largest(curve, min(slots, rows))
     room = xp.minimum(most, slots - total(b, changes.used))
@@ -91,8 +105,9 @@ def _grown(b: Backend, small: Small, state: _State, sudden: Array) -> _Edit:
     edit = _Edit(fit.changes, state.shaped, b.xp.zeros_like(state.shaped))
     edit = _with_steps(b, edit, sudden, (1 - state.grown) * (slots * _SUDDEN_SHARE))
     most = _FIRST_PROPOSALS + total(b, b.cast(fit.evidence > 0)) // 2
+    kurtosis = b.xp.maximum(fit.kurtosis - _OWN_KURTOSIS, fit.kurtosis / 8)
     for under in (fit.own, fit.bold):
-        curve = scan.segment_peaks(b, scan.scan(b, small, under, fit.kurtosis, fit.changes), fit.changes)
+        curve = scan.segment_peaks(b, scan.scan(b, small, under, kurtosis, fit.changes), fit.changes)
         edit = _with_steps(b, edit, curve, most)
     edit = _with_steps(b, edit, scan.bump_scan(b, small, fit.bold, fit.kurtosis), 2 * (1 - state.grown))
     return edit._replace(shaped=edit.shaped * (1 - _beside(b, edit.fresh) * b.cast(edit.changes.length != 0)))
@@ -108,12 +123,16 @@ def _weak(b: Backend, fit: Fit, needed: float) -> Array:
     lack = xp.where(used > 0, xp.maximum(needed - fit.evidence, 0.0), 0.0)
     lowest = (lack > shifted(b, lack, 1)) & (lack >= shifted(b, lack, -1))
     # One that is near passing waits until the hopeless ones have gone.
-    return b.cast(lowest & (lack > 0) & (lack >= xp.max(lack, axis=-1, keepdims=True) / 2) & (total(b, used) > 1))
+    return b.cast(
+        lowest & (lack > 0) & (lack >= xp.max(lack, axis=-1, keepdims=True) / 2) & (total(b, used) > 1)
+    )
 
 
 def _pruned(b: Backend, state: _State, needed: float) -> _Edit:
     changes, weak = state.fit.changes, _weak(b, state.fit, needed)
-    edit = _Edit(changes._replace(used=changes.used * (1 - weak)), state.shaped * (1 - _beside(b, weak)), 0 * weak)
+    edit = _Edit(
+        changes._replace(used=changes.used * (1 - weak)), state.shaped * (1 - _beside(b, weak)), 0 * weak
+    )
     return _in_order(b, edit, weak.shape[-1])
 
 
@@ -122,10 +141,14 @@ def _worth_shaping(b: Backend, fit: Fit, shaped: Array) -> Array:
     xp, holds = b.xp, fit.hope > 0
     promise = xp.where((shaped == 0) & ~holds, fit.boldly, -math.inf)
     boldest = (promise == xp.max(promise, axis=-1, keepdims=True)) & (promise > _WORTH_SHAPING)
-    return xp.maximum(shaped, b.cast(~(boldest | (holds & ((fit.bent > BENT / 2) | (fit.changes.length != 0))))))
+    return xp.maximum(
+        shaped, b.cast(~(boldest | (holds & ((fit.bent > BENT / 2) | (fit.changes.length != 0)))))
+    )
 
 
-def _full_search(b: Backend, options: Options, small: Small, start: Changes, sudden: Array, needed: float) -> Fit:
+def _full_search(
+    b: Backend, options: Options, small: Small, start: Changes, sudden: Array, needed: float
+) -> Fit:
     xp, slots = b.xp, start.used.shape[-1]
     models, everyday = (options.models(b, small.rows, count) for count in (spectra.ALL, spectra.EVERYDAY))
     zeros, zero = xp.zeros_like(start.used), b.full((*small.batch, 1), 0.0)
@@ -146,7 +169,9 @@ def _full_search(b: Backend, options: Options, small: Small, start: Changes, sud
         edit = b.flow.when(shaping, shape, _Edit(old.changes, tried, zeros))
         edit = b.flow.when(growing, lambda: _grown(b, small, state, sudden), edit)
         edit = b.flow.when(pruning, lambda: _pruned(b, state, needed), edit)
-        differs = sum(total(b, xp.abs(a - c)) for a, c in zip(edit.changes, old.changes, strict=True))[..., 0] > 0
+        differs = (
+            sum(total(b, xp.abs(a - c)) for a, c in zip(edit.changes, old.changes, strict=True))[..., 0] > 0
+        )
         new = b.flow.when(differs, lambda: fit_changes(b, models, small, votes, edit.changes), old)
 
         # A new shape must prove itself against the old, each given the same other changes.
@@ -159,10 +184,14 @@ def _full_search(b: Backend, options: Options, small: Small, start: Changes, sud
         gained = (holding > state.holding) & (kept & ~pruning)[..., None]
         # After pruning has begun, growth is over for good.
         most = xp.where(pruning[..., None], float(slots), xp.maximum(holding, state.holding))
-        return _State(fit, shaped, missed * b.cast(~gained), most, xp.maximum(state.grown, b.cast(growing)[..., None]))
+        return _State(
+            fit, shaped, missed * b.cast(~gained), most, xp.maximum(state.grown, b.cast(growing)[..., None])
+        )
 
     first = fit_changes(b, models, small, votes, start)
-    state = _State(first, _worth_shaping(b, first, zeros), zero, total(b, b.cast(first.evidence > -_LENIENCE)), zero)
+    state = _State(
+        first, _worth_shaping(b, first, zeros), zero, total(b, b.cast(first.evidence > -_LENIENCE)), zero
+    )
     busy = lambda state: xp.any(xp.stack(doing(state)), axis=0)
     return b.flow.repeat(one_round, state, _ROUNDS_PER_SLOT * (slots + 4), busy).fit
 

@@ -54,4 +54,6 @@ def neighbours(b: Backend, rows: int, changes: Changes, places: Array) -> tuple[
     xp = b.xp
     tau, used = changes.tau(b)[..., None], changes.used[..., None] > 0
     earlier = tau <= places[..., None, :]
-    return xp.max(xp.where(used & earlier, tau, 0.0), axis=-2), xp.min(xp.where(used & ~earlier, tau, float(rows)), axis=-2)
+    return xp.max(xp.where(used & earlier, tau, 0.0), axis=-2), xp.min(
+        xp.where(used & ~earlier, tau, float(rows)), axis=-2
+    )

@@ -12,10 +12,13 @@ from ..vectors import log_sum_exp, pick, ramp, ratio, total
 _SLABS = 4.0 ** np.arange(-1, 6)  # the prior variances of a moved column's z, from barely visible to plain
 _SHARES = 5  # of the columns that move, spaced evenly in the logarithm from one column to all
 _SUMMARY_SHARE = 0.3  # the least prior chance that a summary moves, since it stands for many columns
-_DROPPED_Z2 = 0.5  # counted for each column that was left out: less than chance gives, which pays for the choice
+_DROPPED_Z2 = (
+    0.5  # counted for each column that was left out: less than chance gives, which pays for the choice
+)
 _SURE = 30.0  # a log Bayes factor beyond which a column has moved, and its exponential need not be taken
 _FAINTEST = 8.0  # the prior leaves out changes whose expected z² over all the columns could never be seen
 _EM_ROUNDS = 3
+_TIE = 1e-4  # where no column passes a hinge, the sum of their z² decides
 _DENSE_MISFIT = 0.02  # of a mean z², which small errors in the noise model may add
 _ROUGH_SLABS = (25.0, 9.0, 5.0)  # for one column, for √p of them and, over √p, for all
 
@@ -66,7 +69,9 @@ def combine(b: Backend, census: Census, z2: Array) -> tuple[Array, Prior]:
     shares = count ** (b.array(np.repeat(np.linspace(-1, 0, _SHARES), len(_SLABS))))
     own = Prior(for_columns(b, census, shares[..., None, :])[..., None, :], slabs)
     table = xp.sum(log_factor(b, z2[..., None], own), axis=-3)
-    table = table + (census.dropped * log_factor(b, _DROPPED_Z2 + 0 * shares, Prior(shares, slabs)))[..., None, :]
+    table = (
+        table + (census.dropped * log_factor(b, _DROPPED_Z2 + 0 * shares, Prior(shares, slabs)))[..., None, :]
+    )
     # A faint change in many columns adds √(their number) to z, and a clear one in few adds its square.
     visible = b.cast(count * shares * slabs * xp.minimum(slabs * xp.sqrt(shares) * 2, 1.0) >= _FAINTEST)
     table = xp.where(visible[..., None, :] > 0, table, -math.inf)
@@ -88,8 +93,11 @@ def refined(b: Backend, census: Census, z2: Array, prior: Prior) -> Prior:
     return b.flow.repeat(improve, prior, _EM_ROUNDS, None)
 
 
-def rough_evidence(b: Backend, census: Census, z2: Array) -> Array:
-    """About the best of three priors' log Bayes factors, for `z2` (..., W, n), with no exponential of it."""
+def rough_evidence(b: Backend, census: Census, z2: Array, misfit: Array | float = 0.0) -> Array:
+    """About the best of three priors' log Bayes factors, for `z2` (..., W, n), with no exponential of it.
+
+    The noise model may leave every z² too large by the share `misfit`, which matters the more, the more columns move.
+    """
     xp, count = b.xp, width(b, census)[..., None]
     kinds = ramp(b, len(_ROUGH_SLABS))
     shares = count ** (kinds / 2 - 1) * xp.where(kinds < 2, 0.5 + 0 * kinds, 1 - 1e-3)
@@ -97,12 +105,17 @@ def rough_evidence(b: Backend, census: Census, z2: Array) -> Array:
     own, gain = for_columns(b, census, shares), slabs / (1 + slabs) / 2
     # Each column takes the better of moving and not moving.
     hinges = (xp.log1p(slabs) / 2 - xp.log(xp.maximum(own, b.tiny) / (1 - own))) / gain
-    still = xp.sum(xp.log1p(-own), axis=-2) + census.dropped * log_factor(b, 0 * shares, Prior(shares, slabs))[..., 0, :]
+    hinges, gain = hinges * (1 + misfit * kinds / 2), gain / (1 + misfit * kinds / 2)
+    still = (
+        xp.sum(xp.log1p(-own), axis=-2)
+        + census.dropped * log_factor(b, 0 * shares, Prior(shares, slabs))[..., 0, :]
+    )
     scores = [
-        gain[..., i] * (census.live[..., None, :] @ xp.maximum(z2 - hinges[..., i : i + 1], 0.0))[..., 0, :] + still[..., i : i + 1]
+        gain[..., i] * (census.live[..., None, :] @ xp.maximum(z2 - hinges[..., i : i + 1], 0.0))[..., 0, :]
+        + still[..., i : i + 1]
         for i in range(len(_ROUGH_SLABS))
     ]
-    return xp.maximum(xp.maximum(scores[0], scores[1]), scores[2])
+    return xp.maximum(xp.maximum(scores[0], scores[1]), scores[2]) + _TIE * (scores[2] - still[..., 2:])
 
 
 def hinge(columns: int) -> float:
@@ -116,7 +129,9 @@ def hinged_by_chance(hinge: float) -> float:
     return 2 * (z * NormalDist().pdf(z) + (1 - z * z) * NormalDist().cdf(-z))
 
 
-def dense_evidence(b: Backend, sums: Array, count: Array, errors: float, misfit: Array | float = 0.0) -> Array:
+def dense_evidence(
+    b: Backend, sums: Array, count: Array, errors: float, misfit: Array | float = 0.0
+) -> Array:
     """About the log likelihood ratio of a faint change in all of `count` columns, from the `sums` of their z².
 
     It is positive only beyond so many standard `errors`.

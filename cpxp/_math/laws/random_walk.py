@@ -62,10 +62,14 @@ def _crests(b: Backend, sampler: Sampler, key: Any, paths: int, steps: int) -> A
     xp = b.xp
 
     def run(w: Window) -> Parts:
-        return Parts(joined=sampler(b.random.fold_in(key, w.start // _STEPS_PER_DRAW), (2, paths, _STEPS_PER_DRAW)))
+        return Parts(
+            joined=sampler(b.random.fold_in(key, w.start // _STEPS_PER_DRAW), (2, paths, _STEPS_PER_DRAW))
+        )
 
     length = _STEPS_PER_DRAW * -(-steps // _STEPS_PER_DRAW)
-    walks = xp.cumulative_sum(b.flow.sweep(run, length, _STEPS_PER_DRAW).joined, axis=-1, include_initial=True)
+    walks = xp.cumulative_sum(
+        b.flow.sweep(run, length, _STEPS_PER_DRAW).joined, axis=-1, include_initial=True
+    )
     # Noise that favours an earlier split disfavours a later one, which matters if it is skewed.
     return xp.maximum(walks[..., 0, :, :], -walks[..., 1, :, :])
 
@@ -89,7 +93,9 @@ def _simulate(
 ) -> Array:
     def some_paths(w: Window) -> Parts:
         return Parts(
-            summed=count(_crests(b, sampler, b.random.fold_in(key, w.start // _PATHS_PER_DRAW), w.size, steps))
+            summed=count(
+                _crests(b, sampler, b.random.fold_in(key, w.start // _PATHS_PER_DRAW), w.size, steps)
+            )
         )
 
     return b.flow.sweep(some_paths, n_paths, _PATHS_PER_DRAW).summed / n_paths
@@ -121,7 +127,9 @@ def coverage_table(
     def with_own_paths(i: Any) -> Array:
         def walk(limit: int) -> Array:
             count = lambda crests: _hits(b, crests, deltas[i], horizons[i], width)
-            return _simulate(b, count, sampler, b.random.fold_in(key, i), n_paths, b.flow.bound(horizons[i], limit))
+            return _simulate(
+                b, count, sampler, b.random.fold_in(key, i), n_paths, b.flow.bound(horizons[i], limit)
+            )
 
         short = 2 * _STEPS_PER_DRAW  # spares a compiled program the longest walk for every node
         return b.flow.either(horizons[i] > short, lambda: walk(width), lambda: walk(short))
@@ -131,7 +139,9 @@ def coverage_table(
 
     if fresh:
         return b.flow.tabulate(with_own_paths, needed, blank), node
-    return _simulate(b, count, sampler, key, n_paths, b.flow.bound(xp.where(needed, horizons, 1.0), width)), node
+    return _simulate(
+        b, count, sampler, key, n_paths, b.flow.bound(xp.where(needed, horizons, 1.0), width)
+    ), node
 
 
 def _least_margin(b: Backend, table: Array, level: float) -> Array:

@@ -20,7 +20,9 @@ def misplacement(b: Backend, loss: Array, tau: Array, rows: Array) -> Array:
     return b.xp.minimum(spread / b.cast(rows)[..., None], _MOST_DILUTION)
 
 
-def shift_interval(b: Backend, level: float, effect: Array, error: Array, shift: Array, support: Array) -> tuple[Array, Array]:
+def shift_interval(
+    b: Backend, level: float, effect: Array, error: Array, shift: Array, support: Array
+) -> tuple[Array, Array]:
     """For a column in `support`, the end nearer zero is that of the normal law truncated at the selection's cut.
 
     A column that only just passed may owe that to its noise, so its interval reaches back to zero. One far beyond

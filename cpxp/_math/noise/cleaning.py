@@ -8,7 +8,9 @@ from ..._backends import Array, Backend
 from ..vectors import beyond_chance, clip, median, median_of, moving_average, ratio, shifted, total
 from .gaps import filled
 
-_UNIT_CENTILE = 0.85  # of a column's moves: two standard deviations of Gaussian noise, and robust to 15% of spikes
+_UNIT_CENTILE = (
+    0.85  # of a column's moves: two standard deviations of Gaussian noise, and robust to 15% of spikes
+)
 _SPIKE = 2.0  # units beyond its neighbours at which a cell is clipped: four standard deviations
 _HELD = 0.03  # a column that often stands still moves in lumps: this share of a squared lump counts as noise
 _LEAST_FLOOR = 1e-8  # keeps a noiseless column's likelihood finite
@@ -44,12 +46,17 @@ def _despiked(b: Backend, values: Array, reach: Array | float) -> Array:
     # The second row counts twice beyond each end, so that a change two rows from it passes too.
     ends = [values[..., i : i + 1] for i in (2, 1, 1, rows - 2, rows - 2, rows - 3)]
     wide = xp.concat([*ends[:3], values, *ends[3:]], axis=-1)
-    lower, upper, third = xp.minimum(wide[..., :-2], wide[..., 1:-1]), xp.maximum(wide[..., :-2], wide[..., 1:-1]), wide[..., 2:]
+    lower, upper, third = (
+        xp.minimum(wide[..., :-2], wide[..., 1:-1]),
+        xp.maximum(wide[..., :-2], wide[..., 1:-1]),
+        wide[..., 2:],
+    )
     ordered = xp.minimum(lower, third), xp.maximum(lower, xp.minimum(upper, third)), xp.maximum(upper, third)
     # The least of one triple against the greatest of the other, and so on, sorts the six into halves.
     pairs = [(early[..., :-4], late[..., 4:]) for early, late in zip(ordered, ordered[::-1], strict=True)]
     low = functools.reduce(xp.maximum, (xp.minimum(*pair) for pair in pairs))
     high = functools.reduce(xp.minimum, (xp.maximum(*pair) for pair in pairs))
+    reach = reach + (high - low)  # the peak of a jump that decays is no wild cell
     return xp.minimum(xp.maximum(values, low - reach), high + reach)
 
 
@@ -119,8 +126,10 @@ def loudness(b: Backend, columns: Columns) -> Array:
     level = (live @ xp.minimum(ratio(b, bends, usual), _LOUD_CAP))[..., 0, :]
     level = ratio(b, level + b.cast(voters == 0), xp.maximum(voters, 1.0))
     # A step makes two bends loud, and a loud stretch more.
-    level = xp.concat([level[..., :1], level, level[..., -1:]], axis=-1)
+    level = xp.concat([xp.ones_like(level[..., :1]), level, xp.ones_like(level[..., :1])], axis=-1)
     level = xp.minimum(level, xp.maximum(shifted(b, level, 2), shifted(b, level, -2)))
     level = moving_average(b, level, _LOUD_REACH)
-    level = ratio(b, level, xp.maximum(median(b, level)[..., None], xp.mean(level, axis=-1, keepdims=True) / _LOUD_CAP))
+    level = ratio(
+        b, level, xp.maximum(median(b, level)[..., None], xp.mean(level, axis=-1, keepdims=True) / _LOUD_CAP)
+    )
     return beyond_chance(b, level, 1.0, _LOUD_CHANCE / xp.maximum(total(b, columns.live), 1.0)) ** 2

@@ -6,14 +6,18 @@ from ..._backends import Array, Backend
 from ..vectors import clip, inner, one_hot, ratio, shifted, tail_sums, total
 
 _SHARPNESS = (4.0, 1.5)  # powers of the distance by which a cell's neighbours are weighed
-_CLEAR = 14.0  # the z² of a step that white noise seldom gives; a stand-in would magnify one that is only chance
+_CLEAR = (
+    14.0  # the z² of a step that white noise seldom gives; a stand-in would magnify one that is only chance
+)
 _FAR = 8  # rows, over which a memory must last for the edge of a long gap to say anything about its middle
 _LASTING = 0.6  # the correlation over that distance at which the edge is carried all the way
 
 
 def _nearness(rows: int) -> np.ndarray:
     distance = np.abs(np.arange(rows)[:, None] - np.arange(rows))
-    return np.concatenate([np.maximum(distance, 1) ** -power * (distance > 0) for power in _SHARPNESS], axis=1)
+    return np.concatenate(
+        [np.maximum(distance, 1) ** -power * (distance > 0) for power in _SHARPNESS], axis=1
+    )
 
 
 def _two_levels(b: Backend, values: Array, seen: Array) -> Array:
@@ -35,8 +39,14 @@ def filled(b: Backend, values: Array, seen: Array) -> Array:
     nearness = b.kernels.table(_nearness, rows)
     sums, weights = (xp.reshape(b.kernels.product(a, nearness), shape) for a in (values * seen, seen))
     residual = (values - level) * seen
-    lasting = ratio(b, inner(b, residual, shifted(b, residual, _FAR)), inner(b, residual, residual * shifted(b, seen, _FAR)))
-    reach = xp.maximum(xp.sqrt(clip(b, weights[..., :1, :], 0.0, 1.0)), clip(b, lasting / _LASTING, 0.0, 1.0)[..., None])
+    lasting = ratio(
+        b,
+        inner(b, residual, shifted(b, residual, _FAR)),
+        inner(b, residual, residual * shifted(b, seen, _FAR)),
+    )
+    reach = xp.maximum(
+        xp.sqrt(clip(b, weights[..., :1, :], 0.0, 1.0)), clip(b, lasting / _LASTING, 0.0, 1.0)[..., None]
+    )
     level = level[..., None, :]
     guesses = xp.concat([level, level + reach * (ratio(b, sums, weights) - level)], axis=-2)
     misses = xp.sum(xp.abs(guesses - values[..., None, :]) * seen[..., None, :], axis=-1)

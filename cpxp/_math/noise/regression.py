@@ -53,7 +53,13 @@ def design(b: Backend, models: Models, shapes: Array) -> Design:
     unit = finite(b, gram * scales) * (1 - eye) + eye
     occam = xp.linalg.slogdet(unit)[1][..., None] - 2 * total(b, xp.log(scale[..., TRENDS:]))
     occam = occam + total(b, xp.log1p(1 / models.ridge))
-    return Design(regressors, xp.linalg.inv(unit) * scales, occam, scale[..., :TRENDS] ** -2, total(b, present[..., 0, TRENDS:]))
+    return Design(
+        regressors,
+        xp.linalg.inv(unit) * scales,
+        occam,
+        scale[..., :TRENDS] ** -2,
+        total(b, present[..., 0, TRENDS:]),
+    )
 
 
 class Regression(NamedTuple):
@@ -74,25 +80,40 @@ def regress(b: Backend, models: Models, given: Design, y: Array, floor: Array) -
     by_trend = xp.sum(cross[..., :TRENDS, :] ** 2 / given.trend[..., None], axis=-2)
     explained = xp.maximum(everything - by_trend - squares, 0.0)
     freedom = xp.maximum(y.shape[-1] - 1 - given.used, 1.0)[..., None]
-    return Regression(coefficients, squares, explained, freedom, -0.5 * (freedom * xp.log(squares) + given.occam))
+    return Regression(
+        coefficients, squares, explained, freedom, -0.5 * (freedom * xp.log(squares) + given.occam)
+    )
 
 
 def _memberships(b: Backend, log_likelihood: Array, base: Array, teaching: Array) -> Array:
     """(..., M, W): the chance that each teaching column follows each model, under shares learnt by EM."""
     xp = b.xp
-    likelihood = xp.exp(xp.maximum(log_likelihood - xp.max(log_likelihood, axis=-2, keepdims=True), _HOPELESS))
+    likelihood = xp.exp(
+        xp.maximum(log_likelihood - xp.max(log_likelihood, axis=-2, keepdims=True), _HOPELESS)
+    )
     each = lambda shares: teaching[..., None, :] / (shares @ likelihood)
     improve = lambda shares: base + shares * (each(shares) @ likelihood.mT)
-    shares = b.flow.repeat(improve, xp.broadcast_to(base, (*likelihood.shape[:-2], *base.shape[-2:])), _ROUNDS, None)
+    shares = b.flow.repeat(
+        improve, xp.broadcast_to(base, (*likelihood.shape[:-2], *base.shape[-2:])), _ROUNDS, None
+    )
     return shares.mT * likelihood * each(shares)
 
 
 def headcount(b: Backend, models: Models, log_likelihood: Array, teaching: Array) -> Array:
     """(..., M): how many of the columns follow each model."""
-    return b.xp.sum(_memberships(b, log_likelihood, _PRIOR_COLUMNS * models.prior[None, :], teaching), axis=-1)
+    return b.xp.sum(
+        _memberships(b, log_likelihood, _PRIOR_COLUMNS * models.prior[None, :], teaching), axis=-1
+    )
 
 
-def log_posterior(b: Backend, models: Models, log_likelihood: Array, teaching: Array, votes: Array | float, chosen: Array | float = 0.0) -> Array:
+def log_posterior(
+    b: Backend,
+    models: Models,
+    log_likelihood: Array,
+    teaching: Array,
+    votes: Array | float,
+    chosen: Array | float = 0.0,
+) -> Array:
     """Over the models, up to a constant. A column's prior is what the other columns and the `votes` say.
 
     Where the columns were `chosen` for their looks, so many of each model's followers are put down to that.

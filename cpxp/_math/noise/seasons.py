@@ -10,11 +10,16 @@ from .cleaning import Columns
 
 _LONGEST_PATTERN = 31  # rows; a slower pattern with sudden moves is a series of changes
 _FEWEST_CYCLES = 4  # with fewer, a pattern that repeats is a series of changes too
+_LONGEST_SQUARE, _DAY = 14, 24  # rows
+_TWO_MOVES = 0.3  # one over the number of phases that the pattern moves in, with room for noise
 _WINSOR = 3.0  # root mean squares at which a move is clipped, so that a few steps are no pattern
 # What a pattern must gain, in twice the log likelihood: for each phase, in each column that has it, and in all.
 _PHASE_PRICE, _COLUMN_PRICE, _SEARCH_PRICE = 3.0, 15.0, 10.0
 _SHORTEST_WAVE = 14  # rows; a quicker one may be an overtone of regular steps
-_NEIGHBOURS, _LINE = 9, 2  # frequencies on each side: those that set the background, and those that a wave fills
+_NEIGHBOURS, _LINE = (
+    9,
+    2,
+)  # frequencies on each side: those that set the background, and those that a wave fills
 _WAVE_HEIGHT, _WAVE_CHANCE = 3.0, 14.0  # over the background; the second is shared out among the columns
 _TRIALS = 13  # frequencies in each of two ever finer grids
 
@@ -23,7 +28,11 @@ def _phases(rows: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For the moves between `rows` rows: every phase of every period at unit length, their periods, and those."""
     periods = np.arange(2, min(_LONGEST_PATTERN, rows // (_FEWEST_CYCLES + 1)) + 1)
     member = np.concatenate([np.arange(rows - 1)[:, None] % n == np.arange(n) for n in periods], axis=1)
-    return member / np.sqrt(member.sum(axis=0)), 1.0 * (np.repeat(periods, periods)[:, None] == periods), periods
+    return (
+        member / np.sqrt(member.sum(axis=0)),
+        1.0 * (np.repeat(periods, periods)[:, None] == periods),
+        periods,
+    )
 
 
 def _period(b: Backend, columns: Columns) -> Array:
@@ -32,12 +41,25 @@ def _period(b: Backend, columns: Columns) -> Array:
     moves = columns.values[..., 1:] - columns.values[..., :-1]
     moves = moves - xp.mean(moves, axis=-1, keepdims=True)
     for _ in range(2):
-        moves = clip(b, ratio(b, moves, xp.sqrt(xp.mean(moves * moves, axis=-1, keepdims=True))), -_WINSOR, _WINSOR)
+        moves = clip(
+            b, ratio(b, moves, xp.sqrt(xp.mean(moves * moves, axis=-1, keepdims=True))), -_WINSOR, _WINSOR
+        )
     phases, grouping, periods = b.kernels.table(_phases, rows)
-    explained = ratio(b, b.kernels.product(b.kernels.product(moves, phases) ** 2, grouping), total(b, moves * moves))
-    gain = -rows * xp.log1p(-xp.minimum(explained, 1 - 1 / rows)) - _PHASE_PRICE * (periods - 1) - _COLUMN_PRICE
-    score = xp.sum(xp.maximum(gain, 0.0), axis=-2)
-    return xp.where(xp.max(score, axis=-1) > _SEARCH_PRICE, pick(b, periods, xp.argmax(score, axis=-1)), 1.0)[..., None]
+    by_phase = b.kernels.product(moves, phases) ** 2
+    explained = ratio(b, b.kernels.product(by_phase, grouping), total(b, moves * moves))
+    gain = (
+        -rows * xp.log1p(-xp.minimum(explained, 1 - 1 / rows)) - _PHASE_PRICE * (periods - 1) - _COLUMN_PRICE
+    )
+    # Long plateaus between two moves are a series of changes, however regular, unless they are day and night.
+    pooled = xp.maximum(xp.max(by_phase, axis=-2, keepdims=True) - 2 * math.log(2 * moves.shape[-2]), 0.0)
+    lumpiness = ratio(
+        b, b.kernels.product(pooled * pooled, grouping), b.kernels.product(pooled, grouping) ** 2
+    )
+    plateaus = (lumpiness[..., 0, :] > _TWO_MOVES) & (periods > _LONGEST_SQUARE) & (periods != _DAY)
+    score = xp.sum(xp.maximum(gain, 0.0), axis=-2) * b.cast(~plateaus)
+    return xp.where(xp.max(score, axis=-1) > _SEARCH_PRICE, pick(b, periods, xp.argmax(score, axis=-1)), 1.0)[
+        ..., None
+    ]
 
 
 def energy(b: Backend, cosines: Array, live: Array) -> Array:
@@ -53,7 +75,9 @@ def heights(b: Backend, spectrum: Array) -> Array:
     smooth, places = moving_average(b, spectrum[..., 1:], _NEIGHBOURS // 2), np.arange(size) - 1
     # Logarithms, since under a steep spectrum the lower stretch would be all that counts.
     beside = [b.kernels.gather(smooth, b.indices(np.clip(places + n, 0, size - 2)), -1) for n in (-gap, gap)]
-    return ratio(b, spectrum, xp.sqrt(beside[0] * beside[1])) * b.cast(b.arange(0, size) >= 2 * _FEWEST_CYCLES - 1)
+    return ratio(b, spectrum, xp.sqrt(beside[0] * beside[1])) * b.cast(
+        b.arange(0, size) >= 2 * _FEWEST_CYCLES - 1
+    )
 
 
 def _waves(b: Backend, rows: int, frequency: Array) -> Array:

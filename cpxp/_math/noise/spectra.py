@@ -14,7 +14,7 @@ from ..._backends import Array, Backend, tree_map
 
 # The list is ordered, and work takes the first so many: white noise alone; hardly any memory; short memory; with a few
 # slow rivals; the everyday kinds; all.
-WHITE, MILD, BRIEF, SHORT, EVERYDAY, ALL = 1, 7, 10, 15, 30, 1000
+WHITE, MILD, BRIEF, SHORT, EVERYDAY, ALL = 1, 8, 10, 15, 30, 1000
 
 _WHITE_PRIOR = 0.5  # with no other column to learn from, noise is as likely to be white as not
 _HELD_FLOOR = 0.08  # fills the zeros in a moving average's spectrum, which real data never reaches
@@ -22,7 +22,13 @@ _HELD_FLOOR = 0.08  # fills the zeros in a moving average's spectrum, which real
 _BAND_SHARE, _WIDEST_BAND = 7, 24  # a band is a seventh of its frequency wide, and no more than so many
 _KNOTS = 24  # at which a step's information is tabulated; between them it is nearly linear
 # The prior variances of the z-scores of a slope and of a bend.
-_LEVEL, _MILD, _STEEP, _MILD_CURVE, _STEEP_CURVE = (1e-9, 1e-9), (1e2, 1e-9), (1e6, 1e-9), (1e3, 1e2), (1e6, 1e5)
+_LEVEL, _MILD, _STEEP, _MILD_CURVE, _STEEP_CURVE = (
+    (1e-9, 1e-9),
+    (1e2, 1e-9),
+    (1e6, 1e-9),
+    (1e3, 1e2),
+    (1e6, 1e5),
+)
 
 
 class Models(NamedTuple):
@@ -38,7 +44,11 @@ class Models(NamedTuple):
 def _band_edges(rows: int) -> np.ndarray:
     edges = [0]
     while edges[-1] < rows:
-        edges.append(min(edges[-1] + min(max(edges[-1] // _BAND_SHARE, 1), _WIDEST_BAND, rows // _BAND_SHARE + 1), rows))
+        edges.append(
+            min(
+                edges[-1] + min(max(edges[-1] // _BAND_SHARE, 1), _WIDEST_BAND, rows // _BAND_SHARE + 1), rows
+            )
+        )
     return np.array(edges)
 
 
@@ -77,14 +87,20 @@ def _spectra(omega: np.ndarray) -> list[tuple[np.ndarray, tuple[float, float]]]:
 
     slow = [ar(0.75), ar(0.9), walk, blurred(1, 0.25), blurred(1, 0.03), blurred(0.9, 1)]
     rest = level(*(a * c for a in (ar(0.3), ar(0.8), held(2), held(5)) for c in slow))
-    rest += level(held(4), held(12), ar(0.4), 1 / ar(0.5), 1 / ar(0.8), ar(0.9) * ar(-0.6), ar(0.5) * blurred(1, 0.25))
+    rest += level(
+        held(4), held(12), ar(0.4), 1 / ar(0.5), 1 / ar(0.8), ar(0.9) * ar(-0.6), ar(0.5) * blurred(1, 0.25)
+    )
     rest += level(ar(0.7) * ar(-0.6), ar(0.8) * ar(-0.35), ar(0.5) * ar(-0.5), ar(0.5) * held(2))
     rest += level(blurred(1, 2), blurred(1, 0.03), blurred(1, 0.015), blurred(0.9, 1), blurred(0.6, 1))
     rest += level(*(blurred(0.97, cut) for cut in (1, 0.5, 0.25, 0.12)))
     rest += level(*(1 + (cut / omega) ** 4 for cut in (0.5, 0.25, 0.12, 0.06)))
-    rest += level(*(swing(height, cut) for cut in (0.03, 0.07, 0.15, 0.35) for height in (1e1, 1e2, 1e3, 3e4)))
+    rest += level(
+        *(swing(height, cut) for cut in (0.03, 0.07, 0.15, 0.35) for height in (1e1, 1e2, 1e3, 3e4))
+    )
     rest += level(*(ar(0.5) * swing(height, cut) for cut in (0.03, 0.07, 0.15) for height in (1e1, 3e2)))
-    rest += [(a, _MILD) for a in (ar(0.3), ar(0.6), ar(0.85), walk * ar(0.6), blurred(1, 1), blurred(1, 0.25))]
+    rest += [
+        (a, _MILD) for a in (ar(0.3), ar(0.6), ar(0.85), walk * ar(0.6), blurred(1, 1), blurred(1, 0.25))
+    ]
     rest += [(a, _STEEP) for a in (ar(0.3), ar(0.85), walk, walk * ar(0.6), blurred(1, 1), blurred(1, 0.25))]
     rest += [(a, curve) for a in (white, ar(0.6), walk) for curve in (_MILD_CURVE, _STEEP_CURVE)]
     return brief + rivals + everyday + rest
@@ -123,7 +139,9 @@ def _all_models(rows: int) -> Models:
     causal = np.concatenate([[0.5], np.ones(rows - 1), [0.5], np.zeros(rows - 1)])
     whitener = np.exp(np.fft.rfft(np.fft.irfft(log_weight) * causal))[:, :rows] * (np.arange(rows) > 0)
     edges, ridge = _band_edges(rows), 1 / np.array(allowed)
-    banded = np.exp(np.add.reduceat(log_weight[:, :rows], edges[:-1], axis=1) / np.diff(edges)) * (edges[:-1] > 0)
+    banded = np.exp(np.add.reduceat(log_weight[:, :rows], edges[:-1], axis=1) / np.diff(edges)) * (
+        edges[:-1] > 0
+    )
     weight = np.repeat(banded, np.diff(edges), axis=1)
 
     steps, slow = _cosines(1.0 * (np.arange(rows) >= _knot_splits(rows)[:, None])), trends(rows)
@@ -131,7 +149,9 @@ def _all_models(rows: int) -> Models:
     netted = weight @ (steps**2).T - (shared**2 / (weight @ (slow**2).T * (1 + ridge))[..., None]).sum(axis=1)
     prior = np.concatenate([[_WHITE_PRIOR], np.full(len(weight) - 1, (1 - _WHITE_PRIOR) / (len(weight) - 1))])
     # At no information from the levels, that of the one step across the split is left.
-    return Models(weight, whitener.real, -whitener.imag, ridge, prior, np.hstack([netted[:, :1] / 2, netted]), banded)
+    return Models(
+        weight, whitener.real, -whitener.imag, ridge, prior, np.hstack([netted[:, :1] / 2, netted]), banded
+    )
 
 
 def _first(rows: int, count: int) -> Models:

@@ -5,10 +5,10 @@ import math
 from ..._backends import Array, Backend, Parts, Window
 from ..._panel import Panel
 from ..estimate import Estimate, one_step_or_none, status_of, step_and_noise
+from ..vectors import finite, median, ratio, total
 from .least_squares import PAPER_THRESHOLDS, minimiser, soft_threshold
 from .plugin import best_candidate, regulariser
 from .segments import both_sides
-from ..vectors import finite, median, ratio, total
 
 _KRYLOV = 8
 _RESTARTS = 12
@@ -65,7 +65,9 @@ def _leading_direction(b: Backend, matrix: Array) -> Array:
         return leading, (total(b, image * image) - total(b, leading * image) ** 2)[..., 0, 0]
 
     start = _unit(b, xp.sqrt(xp.vecdot(matrix, matrix))[..., None, :])
-    left, _ = b.flow.repeat(restart, (start, xp.ones_like(start[..., 0, 0])), _RESTARTS, lambda s: s[1] > 2e-6)
+    left, _ = b.flow.repeat(
+        restart, (start, xp.ones_like(start[..., 0, 0])), _RESTARTS, lambda s: s[1] > 2e-6
+    )
     return _unit(b, left @ matrix)
 
 
@@ -106,7 +108,9 @@ def inspect(panel: Panel, thresholds: tuple[float, ...]) -> Estimate:
     early, late = both_sides(centred, tau)
     weights = direction * inverse_scale
     support = weights != 0
-    mean_before, mean_after = (xp.where(support, s.mean(xp), early.plus(late).mean(xp)) for s in (early, late))
+    mean_before, mean_after = (
+        xp.where(support, s.mean(xp), early.plus(late).mean(xp)) for s in (early, late)
+    )
     shift = mean_after - mean_before
     projection = centred.project(xp.where(total(b, weights * shift) < 0, -weights, weights)).series
     jump_size, variance = step_and_noise(b, projection, xp.ones_like(projection), tau)

@@ -16,7 +16,10 @@ def soft_threshold(xp: Any, a: Array, threshold: Array | float) -> Array:
 def _bic_terms(xp: Any, past: Past, cell: Array, threshold: Array, sides: tuple[Tally, Tally]) -> Totals:
     """Thresholding a mean by λ adds n·min(|mean|, λ)² to the residual sum of squares."""
     sizes = [xp.abs(side.mean(xp)) for side in sides]
-    fit = [xp.minimum(s.counts * (size * size), s.counts * (threshold * threshold)) for s, size in zip(sides, sizes, strict=True)]
+    fit = [
+        xp.minimum(s.counts * (size * size), s.counts * (threshold * threshold))
+        for s, size in zip(sides, sizes, strict=True)
+    ]
     return Totals(by_row=(*fit, xp.astype(xp.maximum(*sizes) > threshold, cell.dtype)))
 
 

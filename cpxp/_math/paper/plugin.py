@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 from ..._backends import Array, Parts, Window
 from ..._panel import Panel, Tally
 from ..estimate import Estimate, one_step_or_none, status_of
+from ..vectors import before, inner, pick, ratio, root, total
 from .least_squares import minimiser, soft_threshold, squared_loss, tune_threshold
 from .segments import both_sides, crossing, tally
-from ..vectors import before, inner, pick, ratio, root, total
 
 Regulariser = Callable[[Tally, Tally], tuple[Array, Array]]
 
@@ -35,7 +35,11 @@ def regulariser(panel: Panel, grid: tuple[float, ...], fixed: tuple[float, ...] 
     """Soft-threshold both means, by `fixed` (λ₁, λ₂) or else by the λ of `grid` that the BIC picks."""
 
     def regularise(early: Tally, late: Tally) -> tuple[Array, Array]:
-        thresholds = [panel.b.full((1,), by) for by in fixed] if fixed else [tune_threshold(panel, early, late, grid)] * 2
+        thresholds = (
+            [panel.b.full((1,), by) for by in fixed]
+            if fixed
+            else [tune_threshold(panel, early, late, grid)] * 2
+        )
         return panel.per_column(_shrunk_means, tuple(zip((early, late), thresholds, strict=True)))
 
     return regularise

@@ -54,7 +54,11 @@ def _weights(b: Backend, rows: Rows) -> Array:
 
 
 def _counted(b: Backend, tally: Tally, weights: Array) -> Tally:
-    return tally if tally.counts is not None else Tally(tally.sums, b.xp.broadcast_to(total(b, weights), (*tally.sums.shape[:-1], 1)))
+    return (
+        tally
+        if tally.counts is not None
+        else Tally(tally.sums, b.xp.broadcast_to(total(b, weights), (*tally.sums.shape[:-1], 1)))
+    )
 
 
 def _bound(xp: Any, column: tuple[Array, ...]) -> tuple[Array]:
@@ -80,7 +84,9 @@ def bounds(panel: Panel, outliers: bool) -> Cleaning:
 def _net_of_gaps(xp: Any, column: tuple[Any, Any, Tally, Array]) -> tuple[Array, ...]:
     products, overlaps, level, whole = column
     mean, scale = level.mean(xp), whole / xp.maximum(level.counts, whole / 2)
-    return tuple((product - mean * overlap) * scale for product, overlap in zip(products, overlaps, strict=True))
+    return tuple(
+        (product - mean * overlap) * scale for product, overlap in zip(products, overlaps, strict=True)
+    )
 
 
 def measure(panel: Panel, rows: Rows, cleaning: Cleaning, typical: Typical) -> Reading:
@@ -93,7 +99,9 @@ def measure(panel: Panel, rows: Rows, cleaning: Cleaning, typical: Typical) -> R
         cleaning = cleaning._replace(loadings=loadings)
     found = panel.fold(steps.Measure(panel.omit), rows, cleaning).sums
     raw, level = _counted(b, found.raw, b.xp.ones_like(weights)), _counted(b, found.level, weights)
-    return Reading(rows, cleaning, Moments(raw, level, found.squares, _counted(b, found.moves, rows.paired)), typical)
+    return Reading(
+        rows, cleaning, Moments(raw, level, found.squares, _counted(b, found.moves, rows.paired)), typical
+    )
 
 
 class _Variances(NamedTuple):
@@ -110,13 +118,17 @@ class _Variances(NamedTuple):
 def _variances(xp: Any, moments: Moments, explained: Array | float = 0.0) -> _Variances:
     spread = xp.maximum(moments.squares - moments.level.sums * moments.level.mean(xp), 0.0)
     count = xp.maximum(moments.level.counts, 2.0)
-    return _Variances(xp.maximum(spread - explained, _UNEXPLAINED * spread) / (count - 1), moments.moves.mean(xp), count)
+    return _Variances(
+        xp.maximum(spread - explained, _UNEXPLAINED * spread) / (count - 1), moments.moves.mean(xp), count
+    )
 
 
 def _whitening(xp: Any, mean: Array, found: _Variances, phi: Array) -> Whitening:
     level = (1 - phi) * (1 - phi)
     innovation = xp.maximum(level * found.level + phi * found.move, 0.1 * xp.minimum(found.level, found.move))
-    return Whitening(mean, found.count + 0 * mean, level, phi, xp.where(innovation > 1e-34, 1 / innovation, 0.0))
+    return Whitening(
+        mean, found.count + 0 * mean, level, phi, xp.where(innovation > 1e-34, 1 / innovation, 0.0)
+    )
 
 
 def _shrunk(typical: Typical, phi: Array) -> Array:
@@ -157,7 +169,9 @@ def read(panel: Panel, rows: Rows, typical: Typical, outliers: bool) -> tuple[Re
         reading = measure(strip, rows, bounds(strip, outliers), typical)
         curves = scan(strip, reading, panel.columns)
         every = lambda a: a if strip is panel else panel.b.xp.broadcast_to(a, curves.peak.shape)
-        return Parts(joined=(reading.cleaning, tree_map(every, reading.moments), curves.peak), summed=curves[1:])
+        return Parts(
+            joined=(reading.cleaning, tree_map(every, reading.moments), curves.peak), summed=curves[1:]
+        )
 
     parts = panel.in_strips(on_strip)
     return Reading(rows, *parts.joined[:2], typical), Curves(parts.joined[2], *parts.summed)
@@ -193,7 +207,9 @@ def _tests(xp: Any, column: tuple[Moments, Typical, Sides, Array]) -> Tests:
     jump, information = _difference(xp, parts[0].plus(parts[1]), parts[2].plus(parts[3]))
 
     def z_under(noise: Whitening) -> tuple[Array, Array]:
-        known = xp.maximum(noise.level * information * left + noise.sudden * sides.move.counts, 0.05 * noise.level + 1e-20)
+        known = xp.maximum(
+            noise.level * information * left + noise.sudden * sides.move.counts, 0.05 * noise.level + 1e-20
+        )
         score = noise.level * information * jump + noise.sudden * sides.move.sums
         return score * xp.sqrt(noise.precision / known), 1 / xp.sqrt(known)
 
@@ -209,7 +225,9 @@ def _tests(xp: Any, column: tuple[Moments, Typical, Sides, Array]) -> Tests:
 def contrast(panel: Panel, reading: Reading, low: Array, tau: Array, high: Array) -> tuple[Tests, Tally]:
     """Test the rows tau:high against low:tau. The tally is of the raw cells before tau, less the centre."""
     b, rows = panel.b, reading.rows
-    edges = [before(b, panel.rows, edge) for edge in (low, (low + tau) // 2, tau, (tau + high + 1) // 2, high)]
+    edges = [
+        before(b, panel.rows, edge) for edge in (low, (low + tau) // 2, tau, (tau + high + 1) // 2, high)
+    ]
     marks = Sides(
         tuple(later - earlier for earlier, later in zip(edges, edges[1:], strict=False)),
         b.cast(b.arange(0, panel.rows) == tau[..., None]),
@@ -217,10 +235,15 @@ def contrast(panel: Panel, reading: Reading, low: Array, tau: Array, high: Array
     )
     used = panel.used_rows(edges[4] - edges[0]) if not panel.batch else None
     found = panel.fold(steps.Contrast(panel.omit), (rows, marks), reading.cleaning, used).sums
-    parts = tuple(_counted(b, part, mark * _weights(b, rows)) for part, mark in zip(found.parts, marks.parts, strict=True))
+    parts = tuple(
+        _counted(b, part, mark * _weights(b, rows))
+        for part, mark in zip(found.parts, marks.parts, strict=True)
+    )
     sides = Sides(parts, _counted(b, found.move, marks.move * rows.paired), None)
     left = total(b, left_by_basis(b, rows)[1] * marks.move)
-    return panel.per_column(_tests, (reading.moments, reading.typical, sides, left)), _counted(b, found.early, marks.early)
+    return panel.per_column(_tests, (reading.moments, reading.typical, sides, left)), _counted(
+        b, found.early, marks.early
+    )
 
 
 def rankings(xp: Any, column: tuple[Moments, Typical, Array, Array]) -> tuple[Array, Array, Array]:
@@ -233,7 +256,9 @@ def rankings(xp: Any, column: tuple[Moments, Typical, Array, Array]) -> tuple[Ar
     return alive(xp.maximum(peak, favour)), alive(peak * xp.minimum(deflation, 1.0)), alive(own)
 
 
-def thin_projection(panel: Panel, reading: Reading, tests: Tests, tau: Array, null: Array) -> tuple[Array, Array]:
+def thin_projection(
+    panel: Panel, reading: Reading, tests: Tests, tau: Array, null: Array
+) -> tuple[Array, Array]:
     """The data along a faint jump in many columns, and by how much more than one its z varies with no change.
 
     The direction was fitted on the same rows, so noise alone gives the series a step. By Stein's lemma that is
@@ -251,9 +276,13 @@ def thin_projection(panel: Panel, reading: Reading, tests: Tests, tau: Array, nu
         basis = xp.stack(rows.basis, axis=-2)
         netted = step - (inner(b, basis, (step * weights)[..., None, :]).mT @ basis)[..., 0, :]
     whole, false = inner(b, z * z, tests.per_jump), inner(b, faint, tests.per_jump) * null
-    return series - whole * netted + xp.maximum(whole - false, 0.0) * step, xp.minimum(ratio(b, false, whole), 1.0)
+    return series - whole * netted + xp.maximum(whole - false, 0.0) * step, xp.minimum(
+        ratio(b, false, whole), 1.0
+    )
 
 
 def place_of(b: Backend, curve: Array) -> Array:
     """The highest row of a curve over the splits."""
-    return b.as_index(b.xp.argmax(b.xp.where(ramp(b, curve.shape[-1]) > 0, finite(b, curve), -math.inf), axis=-1))
+    return b.as_index(
+        b.xp.argmax(b.xp.where(ramp(b, curve.shape[-1]) > 0, finite(b, curve), -math.inf), axis=-1)
+    )

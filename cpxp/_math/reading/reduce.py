@@ -39,7 +39,10 @@ def reduce(b: Backend, options: Options, chosen: Chosen, gaps: bool) -> Reduced:
         scores = Columns(shared.scores, seen, 0 * live + _SCORE_FLOOR, live, live)
         scores = without_spikes(b, scores) if options.outliers else scores
         own = Columns(*(xp.concat([a, c], axis=len(batch)) for a, c in zip(own, scores, strict=True)))
-        level, summary = xp.concat([level, scores.values], axis=-2), xp.concat([summary, 1 + 0 * live], axis=-1)
+        level, summary = (
+            xp.concat([level, scores.values], axis=-2),
+            xp.concat([summary, 1 + 0 * live], axis=-1),
+        )
         doubt = xp.concat([doubt, 0 * live], axis=-1)
     small = Small(
         y=b.kernels.to_cosines(own.values),

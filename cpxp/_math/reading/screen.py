@@ -25,8 +25,14 @@ _UNEVEN = 1.5  # the loudness of a row, beyond which the rows are weighted
 _FAVOUR = 5.0  # added to a z² at the panel's best split, since it was not chosen among all the rows
 _SIDE_LISTS = 8  # each of the two lesser rankings gets one place in this many
 _SLOW, _SHORTLIST = 0.6, 256  # the usual lag-one correlation from which so many columns are ranked again
-_DENSE_ERRORS, _MISFIT_PER_PHI = 3.0, 0.125  # a mean z² must beat chance, and what AR(1) may miss of the memory
-_MOST_MISFIT, _MOST_PHI = 1.5, 0.7  # the mean z² with no change, and the memory, up to which that is looked for
+_DENSE_ERRORS, _MISFIT_PER_PHI = (
+    3.0,
+    0.125,
+)  # a mean z² must beat chance, and what AR(1) may miss of the memory
+_MOST_MISFIT, _MOST_PHI = (
+    1.5,
+    0.7,
+)  # the mean z² with no change, and the memory, up to which that is looked for
 _CONTROL_ROWS = 8  # a shorter side says nothing about the slow noise
 
 
@@ -60,7 +66,9 @@ def _typical(b: Backend, options: Options, sample: Columns) -> Typical:
     moves = values[..., 1:] - values[..., :-1]
     squares, rough = xp.vecdot(values, values), xp.vecdot(moves, moves)
     count = xp.maximum(total(b, sample.live), 1.0)
-    kurtosis = average(b, ratio(b, rows * xp.vecdot(values * values, values * values), squares**2), sample.live) - 3
+    kurtosis = (
+        average(b, ratio(b, rows * xp.vecdot(values * values, values * values), squares**2), sample.live) - 3
+    )
     kurtosis = xp.maximum(kurtosis, 0.0)
     if not options.serial:
         return Typical(0 * count, 0 * count, kurtosis)
@@ -81,16 +89,22 @@ def _orthonormal(b: Backend, series: Array, trust: Array, least: Array | float) 
     return xp.flip(vectors * scale[..., None, :], axis=-1).mT @ series
 
 
-def _row_constants(b: Backend, options: Options, sample: Columns, shared: Shared, apart: Separated, typical: Typical) -> Rows:
+def _row_constants(
+    b: Backend, options: Options, sample: Columns, shared: Shared, apart: Separated, typical: Typical
+) -> Rows:
     """What the columns share, as weights on the rows and as a few series to take out."""
     xp, rows = b.xp, sample.values.shape[-1]
     own = apart.own.values - xp.mean(apart.own.values, axis=-1, keepdims=True)
     scale = ratio(b, apart.own.live, xp.sqrt(xp.vecdot(own, own)))[..., None]
     line = (ramp(b, rows) - (rows - 1) / 2) * math.sqrt(12 / rows**3)
     phi = clip(b, typical.phi, 0.0, _SLOW)
-    slopes = xp.minimum((own @ line[:, None] * scale)[..., 0] ** 2 * (rows * (1 - phi) / (1 + phi)), _TRENDING**2)
+    slopes = xp.minimum(
+        (own @ line[:, None] * scale)[..., 0] ** 2 * (rows * (1 - phi) / (1 + phi)), _TRENDING**2
+    )
     trending = (average(b, slopes, sample.live)[..., 0] > _TRENDING) & options.serial
-    sharing = trending | xp.any(shared.scores != 0, axis=(-2, -1)) | xp.any(shared.seasons != 0, axis=(-2, -1))
+    sharing = (
+        trending | xp.any(shared.scores != 0, axis=(-2, -1)) | xp.any(shared.seasons != 0, axis=(-2, -1))
+    )
     wild = xp.all(apart.own.seen == 0, axis=-2) & xp.any(sample.seen > 0, axis=(-2, -1))[..., None]
     uneven = xp.any(wild | (shared.loudness > _UNEVEN), axis=-1)
     trust = xp.where(uneven[..., None], b.cast(~wild) / shared.loudness, 1.0)
@@ -107,7 +121,9 @@ def _row_constants(b: Backend, options: Options, sample: Columns, shared: Shared
     return passes.row_constants(b, rows, trust, basis)
 
 
-def _dense_evidence(b: Backend, dense: Array, live: Array, typical: Typical, null: Array | float = 1.0) -> Array:
+def _dense_evidence(
+    b: Backend, dense: Array, live: Array, typical: Typical, null: Array | float = 1.0
+) -> Array:
     return dense_evidence(b, dense / null, live, _DENSE_ERRORS, b.xp.abs(typical.phi) * _MISFIT_PER_PHI)
 
 
@@ -143,7 +159,9 @@ def _under_own_noise(panel: Panel, options: Options, shared: Shared, listed: Arr
     return b.kernels.take(listed, b.kernels.largest(promise, width))
 
 
-def _keep(panel: Panel, options: Options, shared: Shared | None, read: tuple[Reading, Curves, Tests], width: int) -> Array:
+def _keep(
+    panel: Panel, options: Options, shared: Shared | None, read: tuple[Reading, Curves, Tests], width: int
+) -> Array:
     """(..., W). AR(1) ranks slow noise by its wandering, so there a longer list is ranked again."""
     b, slow = panel.b, read[0].typical.phi[..., 0] > _SLOW
     again = shared is not None and b.flow.possible(slow)
@@ -160,16 +178,25 @@ def _projections(panel: Panel, first: Reading, curves: Curves, live: Array, most
     worth = lambda dense: xp.max(_dense_evidence(b, dense, live, first.typical), axis=-1) > 0
     # The correction for a fitted direction rests on the noise model, which these would strain.
     trust = b.full((*panel.batch, rows), 1.0) if first.rows.trust is None else first.rows.trust
-    plain = ~xp.any((trust > 0) & (trust < 1 / _MOST_MISFIT**2), axis=-1) & (first.typical.phi[..., 0] < _MOST_PHI)
+    plain = ~xp.any((trust > 0) & (trust < 1 / _MOST_MISFIT**2), axis=-1) & (
+        first.typical.phi[..., 0] < _MOST_PHI
+    )
     zero = b.as_index(b.full(panel.batch, 0.0))
 
     def project(reading: Reading, tau: Array) -> tuple[Array, Array]:
         tests = passes.contrast(panel, reading, zero, tau, zero + rows)[0]
         # Slow noise that AR(1) misses shows on both sides of the split, and another change on one at most.
         sides = ((tests.early_control, tau), (tests.late_control, rows - tau))
-        early, late = (xp.where(n[..., None] >= _CONTROL_ROWS, total(b, z2) / live, math.inf) for z2, n in sides)
+        early, late = (
+            xp.where(n[..., None] >= _CONTROL_ROWS, total(b, z2) / live, math.inf) for z2, n in sides
+        )
         null = beyond_chance(b, finite(b, xp.minimum(early, late)), 1.0, 2 / live) ** 2
-        passed = b.cast(_dense_evidence(b, total(b, xp.minimum(tests.z**2, passes.steps.DENSE_CAP)), live, first.typical, null) > 0)
+        passed = b.cast(
+            _dense_evidence(
+                b, total(b, xp.minimum(tests.z**2, passes.steps.DENSE_CAP)), live, first.typical, null
+            )
+            > 0
+        )
         passed = passed * b.cast(null < _MOST_MISFIT)
         series, doubt = passes.thin_projection(panel, reading, tests, tau, null)
         return series * passed, doubt * passed
@@ -182,19 +209,24 @@ def _projections(panel: Panel, first: Reading, curves: Curves, live: Array, most
         if len(found) < most and b.flow.known(found[-1][1] > 0):
             known.append(before(b, rows, tau) / math.sqrt(rows))
             basis = _orthonormal(b, xp.stack(known, axis=-2), trust, 1e-5)
-            reading = passes.measure(panel, passes.row_constants(b, rows, trust, basis), first.cleaning, first.typical)
+            reading = passes.measure(
+                panel, passes.row_constants(b, rows, trust, basis), first.cleaning, first.typical
+            )
             dense = passes.scan(panel, reading, panel.columns).dense
         else:
             break
     if not found:
         return b.full((*panel.batch, 0, rows), 0.0), b.full((*panel.batch, 0), 0.0)
-    return xp.stack([series for series, _ in found], axis=-2), xp.concat([doubt for _, doubt in found], axis=-1)
+    return xp.stack([series for series, _ in found], axis=-2), xp.concat(
+        [doubt for _, doubt in found], axis=-1
+    )
 
 
 def _all_columns(panel: Panel) -> Chosen:
     b, xp = panel.b, panel.b.xp
     series = b.constant(panel.everything())
-    bad = xp.isinf(series) if panel.omit else ~xp.isfinite(series)
+    squarable = xp.abs(series) < b.tiny**-0.5
+    bad = ~(squarable | xp.isnan(series)) if panel.omit else ~squarable
     valid = ~xp.any(bad, axis=(-2, -1))
     b.flow.check(valid)
     doubt = b.full(series.shape[:-1], 0.0)
@@ -208,7 +240,9 @@ def choose(panel: Panel, options: Options, effort: Effort) -> Chosen:
         return _all_columns(panel)
 
     stretch = Window((rows - VIEW) // 2, VIEW, rows) if long else None
-    sample = tidy(b, panel.gather(panel.evenly(min(_SAMPLE, panel.columns)), stretch), panel.omit, options.outliers)
+    sample = tidy(
+        b, panel.gather(panel.evenly(min(_SAMPLE, panel.columns)), stretch), panel.omit, options.outliers
+    )
     shared, apart = (None, None) if long else find_shared(b, options, sample)
     if shared is None or apart is None:
         constants, typical = passes.row_constants(b, rows), _typical(b, options, sample)
@@ -232,4 +266,6 @@ def choose(panel: Panel, options: Options, effort: Effort) -> Chosen:
         unseen = xp.all(xp.isnan(series), axis=-2, keepdims=True)
         series = xp.concat([series, xp.where(unseen, math.nan, projections)], axis=-2)
     doubt = xp.concat([b.full(kept.shape, 0.0), doubt], axis=-1)
-    return Chosen(series, kept, doubt, xp.maximum(live - effort.width, 0.0), valid, apart, shared, reading, tested)
+    return Chosen(
+        series, kept, doubt, xp.maximum(live - effort.width, 0.0), valid, apart, shared, reading, tested
+    )

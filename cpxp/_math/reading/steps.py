@@ -55,7 +55,9 @@ class _Step:
         value = xp.minimum(xp.maximum(raw, -cleaning.bound), cleaning.bound)
         for series, loading in zip(row.basis, cleaning.loadings, strict=False):
             value = value - series * loading
-        return Cell(raw, seen, value, row.trust if seen is None else seen if row.trust is None else seen * row.trust)
+        return Cell(
+            raw, seen, value, row.trust if seen is None else seen if row.trust is None else seen * row.trust
+        )
 
     def move(self, past: Past, cell: Cell, row: Rows) -> tuple[Array, Array]:
         """The move from the previous row, and its weight."""
@@ -82,7 +84,9 @@ class Loadings(_Step):
         value = read.weighted(read.value)
         along = lambda a: tuple(a * series for series in row.basis)
         # The basis has mean zero over all the rows, but not over those that a column has.
-        return Totals(sums=(along(value), (along(read.weight), Tally(value, read.weight)) if self.gaps else None))
+        return Totals(
+            sums=(along(value), (along(read.weight), Tally(value, read.weight)) if self.gaps else None)
+        )
 
 
 class Moments(NamedTuple):
@@ -128,7 +132,9 @@ class Scan(_Step):
         known = white.level * information + white.sudden * paired
         z2 = score * score * white.precision / xp.maximum(known, 0.05 * white.level + _TINY)
         tempered = z2 * splits.temper
-        return Totals(maxima=(tempered,), by_row=(xp.minimum(z2, DENSE_CAP), xp.maximum(tempered - splits.hinge, 0.0)))
+        return Totals(
+            maxima=(tempered,), by_row=(xp.minimum(z2, DENSE_CAP), xp.maximum(tempered - splits.hinge, 0.0))
+        )
 
 
 class Sides(NamedTuple):
@@ -139,7 +145,9 @@ class Sides(NamedTuple):
 
 @dataclass(frozen=True)
 class Contrast(_Step):
-    def __call__(self, xp: Any, past: Past, cell: Array, row: tuple[Rows, Sides], cleaning: Cleaning) -> Totals:
+    def __call__(
+        self, xp: Any, past: Past, cell: Array, row: tuple[Rows, Sides], cleaning: Cleaning
+    ) -> Totals:
         rows, marks = row
         read = self.read(xp, cell, rows, cleaning)
         value, (move, paired) = read.weighted(read.value), self.move(past, read, rows)

@@ -43,10 +43,14 @@ def answer(panel: Panel, found: survey.Survey, width: int, needed: float) -> Ans
         series = fixed.everything()
     census = Census(live, xp.zeros_like(live), found.live - total(b, live))
     fitted = fit_step(b, series, census, needed)
-    tau = xp.where(fitted.evidence > needed, posterior_quantile(b, fitted.placed.loss[..., 1:], 0.5), fitted.first)
+    tau = xp.where(
+        fitted.evidence > needed, posterior_quantile(b, fitted.placed.loss[..., 1:], 0.5), fitted.first
+    )
     first = before(b, rows, tau)
     early, late = panel.tallies(first, 1 - first)
-    every = survey.at_step(fixed, found, *(Tally(b.constant(side.sums), side.counts) for side in (early, late)))
+    every = survey.at_step(
+        fixed, found, *(Tally(b.constant(side.sums), side.counts) for side in (early, late))
+    )
     stands = found.tame & fitted.fits & survey.forgetful(b, found, every, rows)
     if screened:
         # What the moved columns among the kept do not explain must be chance, unless the row is certain anyway.

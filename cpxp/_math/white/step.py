@@ -34,7 +34,9 @@ def _forgetful(b: Backend, sums: Array, weights: Array) -> Array:
     rows, passed = sums.shape[-1], []
     for span in _SPANS:
         runs = sums[..., span:] - sums[..., :-span]
-        variance = inner(b, weights, inner(b, runs, runs)[..., 0]) / (span * (rows - span) * (1 - 2 * span / rows))
+        variance = inner(b, weights, inner(b, runs, runs)[..., 0]) / (
+            span * (rows - span) * (1 - 2 * span / rows)
+        )
         error = b.xp.sqrt(inner(b, weights, weights) * (2 * (2 * span - 1) * (span - 1) / (3 * span * rows)))
         # The cube root of a variance is nearly normal.
         passed.append(3 * b.xp.abs(variance ** (1 / 3) - 1) < _ERRORS * error + _HARMLESS)
@@ -72,7 +74,9 @@ def fit_step(b: Backend, series: Array, census: Census, needed: float) -> Fitted
     pull = moved * z * xp.sqrt(precision)
     pull = ratio(b, pull, xp.sqrt(xp.sum(pull * pull, axis=-2, keepdims=True)))
     along = (pull.mT @ residual)[..., 0, :]
-    variance = xp.maximum(inner(b, along, along) / (rows - 2), 1.0)  # correlated columns count the same noise twice
+    variance = xp.maximum(
+        inner(b, along, along) / (rows - 2), 1.0
+    )  # correlated columns count the same noise twice
     odds = xp.where(odds > 0, odds / variance, odds)
 
     here = b.cast(split == tau)[..., None]
@@ -80,9 +84,13 @@ def fit_step(b: Backend, series: Array, census: Census, needed: float) -> Fitted
     loss = loss_of_rows(b, census, z2 * precision, relative, here)
     loss = (loss - xp.min(loss, axis=-1, keepdims=True)) / variance
     # The mean of the Bayes factors over the rows, on the scale of `chance`.
-    evidence = odds + inner(b, loss, here[..., 0]) / 2 + log_sum_exp(b, -loss / 2)[..., None] - math.log(rows - 1)
+    evidence = (
+        odds + inner(b, loss, here[..., 0]) / 2 + log_sum_exp(b, -loss / 2)[..., None] - math.log(rows - 1)
+    )
     evidence = evidence - xp.log(variance) + xp.log(xp.minimum(width(b, census), _WIDEST) / _PAR_WIDTH) / 4
-    loss = unless_unproven(b, xp.concat([loss[..., :1] + math.inf, loss], axis=-1), evidence, evidence > needed)
+    loss = unless_unproven(
+        b, xp.concat([loss[..., :1] + math.inf, loss], axis=-1), evidence, evidence > needed
+    )
     projection = ((pull * xp.sqrt(precision)).mT @ values)[..., 0, :]
 
     sums = b.kernels.cumsum(residual)
@@ -94,4 +102,6 @@ def fit_step(b: Backend, series: Array, census: Census, needed: float) -> Fitted
     fits = (xp.max(further, axis=-1) < math.log(rows) + _FURTHER) & (shaped | (evidence <= needed))[..., 0]
     fits = fits & _forgetful(b, sums, pull[..., 0] ** 2) & _evenly_loud(b, residual, census.live, information)
     placed = Placed(loss, projection, xp.ones_like(projection), variance)
-    return Fitted(placed, b.as_index(tau[..., 0]), evidence[..., 0], moved[..., 0], fits & independent(b, residual))
+    return Fitted(
+        placed, b.as_index(tau[..., 0]), evidence[..., 0], moved[..., 0], fits & independent(b, residual)
+    )

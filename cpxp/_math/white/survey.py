@@ -37,7 +37,9 @@ class Column(NamedTuple):
 
 class Survey(NamedTuple):
     column: Column
-    contrasts: Array  # (..., K, p) at the `splits`, in the data's units; K is zero if no column is to be dropped
+    contrasts: (
+        Array  # (..., K, p) at the `splits`, in the data's units; K is zero if no column is to be dropped
+    )
     live: Array  # (..., 1) how many columns vary
     tame: Array  # (...) whether the tails are Gaussian
 
@@ -76,14 +78,18 @@ def survey(panel: Panel, screened: bool) -> Survey:
     wildest = (2 * math.log(rows * panel.columns) + _WILD_MARGIN) ** 2 / rows + _ERRORS * math.sqrt(24 / rows)
 
     def in_range(column: Column) -> Array:
-        return xp.all((column.kurtosis < wildest) & (column.offset < (_ROUNDING / b.eps) ** 2 / rows), axis=-1)
+        return xp.all(
+            (column.kurtosis < wildest) & (column.offset < (_ROUNDING / b.eps) ** 2 / rows), axis=-1
+        )
 
     def on_strip(strip: Panel) -> Parts:
         first = strip.row(0)
         column = strip.per_column(_column, (strip.fold(_powers, (), first).sums, first, b.full((1,), rows)))
         nothing = lambda: b.full((*strip.batch, at.shape[0], strip.columns), 0.0)
         contrasts = lambda: strip.weigh(lambda row: unit_step(b, rows, at, row))
-        return Parts(joined=(column, b.flow.either(in_range(column), contrasts, nothing) if screened else nothing()))
+        return Parts(
+            joined=(column, b.flow.either(in_range(column), contrasts, nothing) if screened else nothing())
+        )
 
     column, contrasts = panel.in_strips(on_strip).joined
     live = total(b, b.cast(column.precision > 0))
@@ -120,8 +126,12 @@ def _at_step(xp: Any, given: tuple[Column, Tally, Tally]) -> AtStep:
     # The move across the step is taken off, though its noise is not known.
     phi = 1 - (column.roughness - relative / (2 * rows)) * (rows - 2) / ((rows - 1) * left)
     memory = xp.where(column.precision > 0, phi * rows / xp.sqrt(rows + 2 * relative / left), 0.0)
-    variance = xp.where(column.precision > 0, left * rows / ((rows - 2) * information * column.precision), 0.0)
-    return AtStep(left, memory, jump * xp.sqrt(information) * column.precision, relative * information, jump, variance)
+    variance = xp.where(
+        column.precision > 0, left * rows / ((rows - 2) * information * column.precision), 0.0
+    )
+    return AtStep(
+        left, memory, jump * xp.sqrt(information) * column.precision, relative * information, jump, variance
+    )
 
 
 def at_step(panel: Panel, found: Survey, early: Tally, late: Tally) -> AtStep:
@@ -148,8 +158,13 @@ def nothing_further(b: Backend, found: Survey, sums: Array, fitted: AtStep, tau:
     low, high = xp.minimum(at, tau), xp.maximum(at, tau)
     alike = low * (rows - high) / (high * (rows - low))
     shared = (found.contrasts @ fitted.pull[..., None])[..., 0]
-    left = (sums - 2 * xp.sqrt(alike) * shared + alike * total(b, fitted.explained)) / (1 - xp.minimum(alike, _SAME_SPLIT))
-    return xp.all((dense_evidence(b, left, xp.maximum(found.live, 1.0), _SPLIT_ERRORS) <= 0) | (alike > _SAME_SPLIT), axis=-1)
+    left = (sums - 2 * xp.sqrt(alike) * shared + alike * total(b, fitted.explained)) / (
+        1 - xp.minimum(alike, _SAME_SPLIT)
+    )
+    return xp.all(
+        (dense_evidence(b, left, xp.maximum(found.live, 1.0), _SPLIT_ERRORS) <= 0) | (alike > _SAME_SPLIT),
+        axis=-1,
+    )
 
 
 def independent(b: Backend, series: Array) -> Array:

@@ -1,7 +1,0 @@
-"""The fold under JAX."""
-
-from ..folds import Folder
-
-
-class ScanFolder(Folder):
-    pass
