@@ -97,7 +97,8 @@ def white_posterior(x, first):
 def under_noise(y, shape, weight, ridge):
     """Generalised least squares with dense matrices: the size of `shape` in `y`, and the log likelihood.
 
-    `weight` is the precision at each cosine frequency. A slope and a bend are fitted too, under their `ridge`.
+    `weight` is the precision at each cosine frequency. A slope and a bend are fitted too, under their
+    `ridge`.
     """
     rows, line = len(y), np.linspace(-1, 1, len(y))
     waves = np.sqrt(2 / rows) * np.cos(np.pi * np.outer(np.arange(rows), np.arange(rows) + 0.5) / rows)

@@ -56,7 +56,8 @@ print(resident() - before)
 def test_no_setting_changes_even_during_a_call():
     code = """
 import threadpoolctl
-state = lambda: ([i["num_threads"] for i in threadpoolctl.threadpool_info()], np.getbufsize(), os.sched_getaffinity(0))
+blas = lambda: [library["num_threads"] for library in threadpoolctl.threadpool_info()]
+state = lambda: (blas(), np.getbufsize(), os.sched_getaffinity(0))
 job()
 before, worker = state(), threading.Thread(target=lambda: [job() for _ in range(5)])
 worker.start()
@@ -101,7 +102,10 @@ def test_calls_from_several_threads(monkeypatch, compiling):
 
 @linux
 def test_a_forked_child():
-    code = "job()\nif not (child := os.fork()):\n    job()\n    os._exit(7)\nprint(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]))"
+    code = (
+        "job()\nif not (child := os.fork()):\n    job()\n    os._exit(7)\n"
+        "print(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]))"
+    )
     assert python(START + code, CPXP_COMPILE="always").split()[-1] == "7"
 
 
@@ -121,7 +125,10 @@ except KeyboardInterrupt:
 
 
 def test_without_numba_the_answer_is_the_same():
-    code = "sys.modules['numba'] = None\njob()\nfrom cpxp._front.cli import describe_folds\nprint(describe_folds())"
+    code = (
+        "sys.modules['numba'] = None\njob()\nfrom cpxp._front.cli import describe_folds\n"
+        "print(describe_folds())"
+    )
     assert "Numba cannot be imported" in python(START + code, CPXP_COMPILE="always")
 
 

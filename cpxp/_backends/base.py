@@ -97,7 +97,10 @@ class Backend:
         return 1e-34 if self.itemsize == 4 else 1e-290
 
     def attempts(self, data: Array) -> tuple["Backend", ...]:
-        """The backends to try in turn. One that compiles can spare clean data the compiling of all the rest."""
+        """The backends to try in turn.
+
+        One that compiles can spare clean data the compiling of all the rest.
+        """
         return (self,)
 
     def scope(self) -> contextlib.AbstractContextManager[Any]:

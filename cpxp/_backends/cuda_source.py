@@ -86,7 +86,8 @@ def fold_source(program: Program, cell: str, real: str) -> str:
     for i, name in enumerate(leaves(program.totals.by_row)):
         step += [
             f"real across{i} = inside ? {name} : (real) 0;",
-            f"for (int by = {WARP // 2}; by; by /= 2) across{i} += __shfl_down_sync(0xffffffffu, across{i}, by);",
+            f"for (int by = {WARP // 2}; by; by /= 2) "
+            f"across{i} += __shfl_down_sync(0xffffffffu, across{i}, by);",
             f"if (!lane) by_row[({i} * members * warps + warp) * rows + t] += across{i};",
         ]
     parts = {"load": load, "clear": clear, "step": step, "flush": flush, "store": store}

@@ -121,7 +121,7 @@ class _Streams(Streams):
         return cupy.random.default_rng(mixed_seed(key))
 
     def draw(self, kind: str, key: Any, shape: tuple[int, ...]) -> Array:
-        """From a counter, since a generator would first set up a state for each of many thousands of threads."""
+        """From a counter, since a generator would first set up a state for each of thousands of threads."""
         return _draws(kind)(np.uint64(mixed_seed(key)), cupy.empty(shape, self.b.dtype))
 
 

@@ -66,7 +66,7 @@ class _Once:
 
 class Folder(Job):
     def map(self, fn: Callable[[Any, Any], Any], column: Any, cells: int) -> Any:
-        """`fn(xp, column)` for elementwise calls on per-column arrays, of which the first has every column."""
+        """`fn(xp, column)` for elementwise calls on per-column arrays, the first having every column."""
         return (
             self.once(fn, column, cells)
             if self.fuses(leaves(column)[0][..., None, :], cells)

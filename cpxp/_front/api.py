@@ -74,8 +74,9 @@ def read(
 ) -> Table:
     """Read a file as the command line does. Any task takes the result.
 
-    The options are the command line's reading flags, and are needed only where the file can be read in two ways:
-    the error then names one. `columns`, `exclude`, `index`, `series`, `values` and `missing` take one name or a list.
+    The options are the command line's reading flags, and are needed only where the file can be read in two
+    ways: the error then names one. `columns`, `exclude`, `index`, `series`, `values` and `missing` take one
+    name or a list.
     """
     if not isinstance(path, str | os.PathLike):
         raise TypeError(
@@ -130,14 +131,15 @@ def locate(
         shape and slicing, which is read in blocks.
     method : "adaptive", "plugin", "inspect", or an `Adaptive`, `PlugIn` or `Inspect`
     nan_policy : "raise" or "omit"
-        "omit" treats NaN and masked cells as missing. The default is "raise", or "omit" for the result of `read`.
+        "omit" treats NaN and masked cells as missing. The default is "raise", or "omit" for the result of
+        `read`.
     time_axis : int, optional
         The axis that is time, if it is not the last but one. No copy is made.
     column_axes : tuple of int, optional
         Axes that together are the columns, as those of an image are. `support` and `shift` have their shape.
     index, series, values : column names, optional
-        For a data frame that can be read in two ways: the column that tells the time; and in a long table, the one
-        that names the series and the one that holds the numbers.
+        For a data frame that can be read in two ways: the column that tells the time; and in a long table,
+        the one that names the series and the one that holds the numbers.
     backend : "numpy", "jax", "cupy", "torch" or "auto", optional
         Where to work, and where the result lives. By default, where `x` is. "auto" takes a usable GPU.
     memory : int or str, optional
@@ -184,7 +186,8 @@ def detect(
     x, nan_policy, time_axis, column_axes, index, series, values, backend, memory
         As for `locate`.
     n_resamples : int
-        The p-value is never reported below 1 / (n_resamples + 1). Nothing is resampled, so more costs no time.
+        The p-value is never reported below 1 / (n_resamples + 1). Nothing is resampled, so more costs no
+        time.
     serial : bool
         Allow for serial dependence.
     rng : int, numpy.random.Generator, JAX key or None

@@ -67,7 +67,9 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     add("--date-order", choices=("dmy", "mdy", "ymd"), help="of dates such as 01/02/03 (default found)")
     add(
         "--missing",
-        **listed | {"metavar": "TEXT"},
+        action="append",
+        default=[],
+        metavar="TEXT",
         help="another spelling of a missing cell (default the usual ones)",
     )
     add("--sheet", help="of an xlsx workbook (default the one that holds a table)")

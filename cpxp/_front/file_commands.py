@@ -53,7 +53,8 @@ def _load(args: Namespace) -> tuple[Table, dict[str, Any]]:
     (rows, columns), notes = table.shape, table.notes
     if rows < 4:
         raise ValueError(
-            f"The file has {rows} rows of data, and 4 are needed. If time runs along its rows, pass --transpose."
+            f"The file has {rows} rows of data, and 4 are needed. "
+            "If time runs along its rows, pass --transpose."
         )
     if gaps := _count_missing(table.values):
         if gaps == math.prod(table.shape):

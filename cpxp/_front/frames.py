@@ -37,7 +37,8 @@ def unwrap(x: Any, time_axis: Any, how: Reading) -> Unwrapped:
     if reader is None:
         if how != Reading():
             raise TypeError(
-                "index=, series= and values= name the columns of a data frame. For a file, give them to cpxp.read."
+                "index=, series= and values= name the columns of a data frame. "
+                "For a file, give them to cpxp.read."
             )
         if isinstance(x, Table):
             return Unwrapped(x.values, x._labels, time_axis)
@@ -111,11 +112,12 @@ def _pandas_grid(x: Any) -> Grid:
     text, times, counted = {}, {}, []
     for i, cells in [
         *enumerate(levels),
-        *((i + shift, frame.iloc[:, i]) for i in np.flatnonzero(~numeric).tolist()),
+        *((i + shift, frame.iloc[:, i]) for i in map(int, np.flatnonzero(~numeric))),
     ]:
         if cells.dtype.kind == "c":
             raise TypeError(
-                f"Column '{printable(cells.name)}' is complex. Pass its real and imaginary parts as separate columns."
+                f"Column '{printable(cells.name)}' is complex. "
+                "Pass its real and imaginary parts as separate columns."
             )
         if (time := _pandas_time(cells)) is not None:
             times[i] = time
@@ -124,7 +126,12 @@ def _pandas_grid(x: Any) -> Grid:
         elif i < shift and cells.dtype.kind in "fiu":
             counted += [i] * (cells.name is not None or shift > 1)
         else:
-            text[i] = _as_text(np.where(cells.isna(), None, cells.astype(object)).tolist())
+            text[i] = _as_text(
+                [
+                    None if gap else cell
+                    for cell, gap in zip(cells.tolist(), cells.isna().tolist(), strict=True)
+                ]
+            )
     block = _pandas_numbers(frame if numeric.all() else frame.iloc[:, numeric])
     if counted:
         block = np.hstack(

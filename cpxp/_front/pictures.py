@@ -101,5 +101,8 @@ def describe(result: ChangePoint | Segmentation, level: float) -> Picture:
         title = f"{len(changes)} changes, with {100 * level:g}% intervals"
     elif changes:
         c = changes[0]
-        title = f"{_TITLES[int(c.fit.pattern)]} {name(c.tau)} ({100 * level:g}% interval {name(c.low)} to {name(c.high)})"
+        title = (
+            f"{_TITLES[int(c.fit.pattern)]} {name(c.tau)} "
+            f"({100 * level:g}% interval {name(c.low)} to {name(c.high)})"
+        )
     return Picture(changes, result._labels, shape, *_positions(result._labels, shape[0]), title, guess)

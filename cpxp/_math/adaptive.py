@@ -65,7 +65,10 @@ def summary(
     return Estimate(
         tau,
         verdict.first,
-        *columns,
+        mean_before=columns[0],
+        mean_after=columns[1],
+        shift=columns[2],
+        support=columns[3],
         jump_size=xp.abs(step.size[..., 0]),
         noise_variance=variance[..., 0],
         projection=placed.projection,
@@ -88,7 +91,10 @@ def best_row(b: Backend, placed: Placed) -> Array:
 
 
 def _guess(b: Backend, verdict: Verdict) -> Array:
-    """With no evidence the posterior is wide, and its median says little. Far from any, the plainest step is taken."""
+    """With no evidence the posterior is wide, and its median says little.
+
+    Far from any, the plainest step is taken.
+    """
     return b.xp.where(
         verdict.evidence > _NEAR_EVIDENCE,
         b.as_index(b.xp.argmin(verdict.placed.loss, axis=-1)),
@@ -124,27 +130,28 @@ def _from_white(panel: Panel, options: Options, found: white.Answer) -> Estimate
     return summary(b, options, verdict, found.tau, found.stands, (*means, support), found.shifts)
 
 
+def _under_white_noise(panel: Panel, width: int) -> white.Answer | None:
+    """None as soon as it is known that the answer would stand for no member."""
+    b = panel.b
+    if panel.rows < white.FEWEST_ROWS or not b.flow.possible(worth := worth_a_survey(panel.constant())):
+        return None
+    surveyed = white.read(panel, width)
+    if not b.flow.possible(worth & surveyed.tame):
+        return None
+    found = white.answer(panel, surveyed, width, needed_evidence(LEVEL))
+    return found._replace(stands=stands) if b.flow.possible(stands := worth & found.stands) else None
+
+
 def _white_first(
     panel: Panel, width: int, quick: Callable[[white.Answer], Result], in_full: Callable[[Panel], Result]
 ) -> Result:
     """The short path's answer for the members where it stands, and the full engine's for the others.
 
-    A hasty backend marks those as invalid instead.
+    A hasty backend leaves those others marked as invalid.
     """
-    b = panel.b
-    if panel.rows < white.FEWEST_ROWS or not b.flow.possible(worth := worth_a_survey(panel.constant())):
+    if (found := _under_white_noise(panel, width)) is None:
         return in_full(panel)
-    surveyed = white.read(panel, width)
-    if b.flow.possible(worth & surveyed.tame):
-        found = white.answer(panel, surveyed, width, needed_evidence(LEVEL))
-        del surveyed
-        if b.flow.possible(stands := worth & found.stands):
-            if b.hasty:
-                return quick(found._replace(stands=stands))
-            return panel.only(~stands, in_full, quick(found))
-        del found
-    surveyed = None  # its memory is needed
-    return in_full(panel)
+    return quick(found) if panel.b.hasty else panel.only(~found.stands, in_full, quick(found))
 
 
 def adaptive(panel: Panel, options: Options) -> Estimate:
@@ -154,7 +161,9 @@ def adaptive(panel: Panel, options: Options) -> Estimate:
 
 
 def test(panel: Panel, options: Options, least: float) -> tuple[Array, Array, Array]:
-    """The evidence for any change as a normal score, a p-value of at least `least`, and which members are valid."""
+    """The evidence for any change as a normal score, a p-value of at least `least`, and which members are
+    valid.
+    """
     b, xp = panel.b, panel.b.xp
 
     def in_full(some: Panel) -> tuple[Array, Array]:

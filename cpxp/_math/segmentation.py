@@ -1,7 +1,8 @@
 """All the changes. The number of them is data, so this part is steered from the host.
 
 A series that is short enough is one view. A longer one is cut into overlapping views, and then again with its
-rows pooled more and more, so that the cost grows in proportion to the rows. The closest view of a change places it.
+rows pooled more and more, so that the cost grows in proportion to the rows. The closest view of a change
+places it.
 """
 
 import math
@@ -112,7 +113,7 @@ def _in_views(b: Backend, how: _Thinking, chosen: Chosen, size: int) -> Iterator
         some = starts[first : first + _VIEWS_AT_ONCE].tolist()
         some += some[-1:] * (b.flow.padded(len(some), min(len(starts), _VIEWS_AT_ONCE)) - len(some))
         views = tree_map(
-            lambda a, n=len(some): xp.broadcast_to(a, (n, *a.shape)),
+            lambda a, some=some: xp.broadcast_to(a, (len(some), *a.shape)),
             chosen._replace(series=None, reading=None, tested=None),
         )
         thought = b.run(
@@ -161,7 +162,9 @@ def _within_limits(found: list[Found], limits: Limits, rows: int) -> list[Found]
 
 
 def _least_squares(b: Backend, chosen: Chosen, low: int, high: int) -> tuple[Array, Array]:
-    """Each kept series' z² for a step at each row between `low` and `high`, and those series in units of their noise."""
+    """Each kept series' z² for a step at each row between `low` and `high`, and those series in units of
+    their noise.
+    """
     xp, series = b.xp, chosen.series[:, low:high]
     seen, values = b.cast(~xp.isnan(series)), finite(b, series)
     values = (values - ratio(b, total(b, values), total(b, seen))) * seen
@@ -186,7 +189,8 @@ def _forced(b: Backend, chosen: Chosen, found: list[Found], limits: Limits) -> F
     _, tau, low, high = best
     if not high:
         raise ValueError(
-            f"There is no room for {limits.fewest} changes that are min_size={limits.apart} rows apart. Lower one of them."
+            f"There is no room for {limits.fewest} changes that are min_size={limits.apart} rows apart. "
+            "Lower one of them."
         )
     z2, values = _least_squares(b, chosen, low, high)
     series, one, zero = xp.mean(values, axis=0), b.full((1,), 1.0), b.indices(0)

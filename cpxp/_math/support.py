@@ -50,7 +50,8 @@ def kept_columns(b: Backend, reduced: Reduced, fit: Fit, slot: Array, width: int
     whole = jump[..., :width] + (loadings @ jump[..., count:, None])[..., 0]
     variance = variance[..., :width] + (loadings**2 @ (variance[..., count:] * live)[..., None])[..., 0]
     z2, moved = ratio(b, whole * whole, variance), xp.any(of(fit.moved)[..., count:] > 0.9, axis=-1)
-    # A change in a few columns leaks into the others through the scores, so a column must lean the same way whole.
+    # A change in a few columns leaks into the others through the scores, so a column must lean the same way
+    # whole.
     sparse = xp.where(whole * jump[..., :width] > 0, xp.minimum(own, _LEAK * z2), 0.0)
     return Kept(
         in_units(xp.where(moved[..., None], z2, sparse), whole, variance),
@@ -62,7 +63,9 @@ def kept_columns(b: Backend, reduced: Reduced, fit: Fit, slot: Array, width: int
 def all_columns(
     panel: Panel, chosen: Chosen, kept: Kept, low: Array, tau: Array, high: Array
 ) -> tuple[Shifts, Tally | None]:
-    """Every column's shift for the step at `tau` between `low` and `high`; and, if the data was read, its sums before."""
+    """Every column's shift for the step at `tau` between `low` and `high`; and, if the data was read, its
+    sums before.
+    """
     b, xp, reading, tested = panel.b, panel.b.xp, chosen.reading, chosen.tested
     if reading is None or tested is None:
         return kept.shifts, None
@@ -82,7 +85,8 @@ def all_columns(
     found, early = b.flow.when(
         other, test, (Shifts(tested.tests.t2, tested.tests.jump, tested.tests.variance), tested.early)
     )
-    # On the normal scale, or Student's tails would flood the support when the rows are few and the columns many.
+    # On the normal scale, or Student's tails would flood the support when the rows are few and the columns
+    # many.
     freedom = xp.maximum(reading.moments.level.counts - 2, 1.0)
     found = found._replace(z2=(freedom - 0.5) * xp.log1p(finite(b, found.z2) / freedom))
     return tree_map(lambda every, some: b.kernels.put(every, chosen.kept, some), found, kept.shifts), early

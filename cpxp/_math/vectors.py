@@ -112,7 +112,10 @@ def ramp(b: Backend, size: int) -> Array:
 
 
 def median_of(b: Backend, a: Array, counted: Array) -> Array:
-    """The median of the entries along the last axis that are `counted`, or zero if none is. The axis is kept."""
+    """The median of the entries along the last axis that are `counted`, or zero if none is.
+
+    The axis is kept.
+    """
     xp = b.xp
     ordered = xp.sort(xp.where(counted > 0, a, math.inf), axis=-1, stable=False)
     count = xp.broadcast_to(total(b, b.cast(counted > 0)), (*a.shape[:-1], 1))

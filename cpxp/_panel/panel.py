@@ -50,7 +50,9 @@ class Panel:
         return self if data is self.source.data else replace(self, source=replace(self.source, data=data))
 
     def in_strips(self, fn: Callable[["Panel"], Parts]) -> Parts:
-        """`fn` of this panel, or of each strip of it if it is streamed that way, so that several folds share a fetch."""
+        """`fn` of this panel, or of each strip of it if it is streamed that way, so that several folds share
+        a fetch.
+        """
         b, (strips, thickness) = self.b, self.source.plan
         if self.source.resident or not strips:
             return fn(self)
@@ -106,7 +108,7 @@ class Panel:
         strips, thickness = source.plan
         if strips:
             parts = b.flow.sweep(on_strip, self.columns, thickness)
-            return Totals(*parts.joined, parts.summed)
+            return Totals(*parts.joined)._replace(by_row=parts.summed)
         nothing = tuple(b.full((*self.batch, self.columns), 0.0) for _ in program(step, row, column).left)
         parts = b.flow.chain(on_band, rows.size, thickness, nothing)
         return Totals(parts.summed, parts.largest, parts.joined)
@@ -194,7 +196,10 @@ class Panel:
         return Projection(series, coverage)
 
     def rough_centre(self) -> Array:
-        """A value near each column's middle. Subtracting it removes an offset, and zeroes a constant exactly."""
+        """A value near each column's middle.
+
+        Subtracting it removes an offset, and zeroes a constant exactly.
+        """
         xp, cells = self.b.xp, tuple(map(self.row, (0, self.rows // 2, self.rows - 1)))
         (centre,) = self.per_column(_middle, cells)
         if not self.omit:

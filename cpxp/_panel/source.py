@@ -46,7 +46,10 @@ class Source:
         return replace(self, members=members, job=math.prod(self.shape))
 
     def stored(self, rows: Window, columns: Window) -> Array:
-        """The block, shaped (batch..., rows, columns). Data on the device keeps its type, and is not copied."""
+        """The block, shaped (batch..., rows, columns).
+
+        Data on the device keeps its type, and is not copied.
+        """
         axes, windows = self._axes, {self.time_axis: rows}
         if len(axes) > 1:
             windows[axes[-1]] = columns

@@ -27,8 +27,10 @@ def _warn_of_two_versions(
     adaptive = lambda index: any(uses(method, Adaptive) for method in cells[index].methods.values())
     if any(map(adaptive, older)) and (waiting or len(older) < len(finished)):
         warnings.warn(
-            f"The adaptive rows of {path} come from two versions of that method: an earlier release of cpxp made "
-            f"{len(older)} of its {len(cells)} cells. To compare like with like, run the study again into a new file.",
+            f"The adaptive rows of {path} come from two versions of that method: "
+            "an earlier release of cpxp made "
+            f"{len(older)} of its {len(cells)} cells. "
+            "To compare like with like, run the study again into a new file.",
             stacklevel=4,
         )
 

@@ -131,7 +131,8 @@ class ChangePoint(Result):
     def shift_interval(self, level: float = 0.95) -> tuple[Array, Array]:
         """`low, high` for how far each column moved, in the data's units and shaped like `shift`.
 
-        It holds under the fitted noise, and allows for the uncertainty in `tau` and for the choice of `support`.
+        It holds under the fitted noise, and allows for the uncertainty in `tau` and for the choice of
+        `support`.
         """
         if self._effect is None:
             cause = (
@@ -171,7 +172,10 @@ class ChangePoint(Result):
         return changed_columns(labels, *map(to_host, arrays))
 
     def to_dict(self, level: float = 0.95, **options: Any) -> dict[str, Any]:
-        """The result as plain Python for strict JSON, with the interval at `level`. A batch gives nested lists."""
+        """The result as plain Python for strict JSON, with the interval at `level`.
+
+        A batch gives nested lists.
+        """
         ends = [to_host(end) for end in self.confidence_interval(level, **options)]
         scalars = ("jump_size", "noise_variance", "serial_correlation", "n_factors")
         answer = {

@@ -90,7 +90,9 @@ def strongest(support: np.ndarray, strength: np.ndarray) -> np.ndarray:
 def changed_columns(
     labels: Labels, support: np.ndarray, strength: np.ndarray, *values: np.ndarray
 ) -> ChangedColumns:
-    """The table for one change, from its means before and after, its shift, and perhaps that shift's two ends."""
+    """The table for one change, from its means before and after, its shift, and perhaps that shift's two
+    ends.
+    """
     order = strongest(support, strength)
     listed = [a.ravel()[order].tolist() for a in values]
     rows = tuple(ChangedColumn(*row) for row in zip(map(labels.column, order), *listed[:3], strict=True))

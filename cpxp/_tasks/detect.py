@@ -52,7 +52,10 @@ class Detection(Result):
             return "not yet computed"
         pvalue = to_host(self.pvalue)
         if pvalue.ndim:
-            return f"batch {pvalue.shape}: evidence of a change in {(pvalue <= level).sum():,} at the {100 * level:g}% level"
+            return (
+                f"batch {pvalue.shape}: evidence of a change in {(pvalue <= level).sum():,} "
+                f"at the {100 * level:g}% level"
+            )
         if pvalue != pvalue:
             return "invalid input"
         return (

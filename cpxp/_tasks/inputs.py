@@ -57,7 +57,8 @@ def _sliceable(x: Any) -> Any:
     """A sparse matrix in the format that its blocks are cut from quickest."""
     if (cells := math.prod(x.shape)) > _MOST_SPARSE_CELLS:
         raise MemoryError(
-            f"This sparse matrix of shape {x.shape} stands for {size_text(8 * cells)}, all of which would be read, "
+            f"This sparse matrix of shape {x.shape} stands for {size_text(8 * cells)}, "
+            "all of which would be read, "
             "a block at a time. Drop its empty columns, or add up its rows over longer periods."
         )
     return x.toarray() if len(x.shape) < 2 else x.tocsc() if x.shape[1] >= x.shape[0] else x.tocsr()
@@ -86,7 +87,8 @@ def as_array(x: Any, name: str = "x") -> Any:
             ) from None
     if any(size is None or size != size for size in x.shape):
         raise ValueError(
-            f"{name} does not know its own shape, {x.shape}. For Dask, call {name}.compute_chunk_sizes() first."
+            f"{name} does not know its own shape, {x.shape}. "
+            f"For Dask, call {name}.compute_chunk_sizes() first."
         )
     dtype = getattr(x, "dtype", None)
     if "complex" in str(dtype) or getattr(dtype, "kind", "") == "c":
@@ -134,8 +136,10 @@ def _warn_of_rounding(b: Backend, x: Any, time_axis: int) -> None:
     spread = np.fmax.reduce(first, time_axis) - np.fmin.reduce(first, time_axis)
     if np.any((spread > 0) & (b.eps * np.fmax.reduce(np.abs(first), time_axis) > _COARSE * spread)):
         warnings.warn(
-            f"The {b.name} backend works in float32 here, which is too coarse for columns whose offset is so much larger than "
-            'their spread: the answer may be wrong. Subtract their means, or call jax.config.update("jax_enable_x64", True).',
+            f"The {b.name} backend works in float32 here, which is too coarse for columns "
+            "whose offset is so much larger than "
+            "their spread: the answer may be wrong. "
+            'Subtract their means, or call jax.config.update("jax_enable_x64", True).',
             RuntimeWarning,
             stacklevel=7,
         )
@@ -223,7 +227,10 @@ def compute(
 def compute_valid(
     data: Data, invalid: Callable[[Any], Array], *job: Any, tries: bool = True, **options: Any
 ) -> Any:
-    """`compute`, raising if the result is known to be `invalid`. If it `tries`, the backend may first do so in haste."""
+    """`compute`, raising if the result is known to be `invalid`.
+
+    If it `tries`, the backend may first do so in haste.
+    """
     for b in data.b.attempts(data.array)[:-1] if tries else ():
         if not bool(b.xp.any(invalid(result := compute(replace(data, b=b), *job, **options)))):
             return result

@@ -92,4 +92,7 @@ def html_table(rows: Iterable[Sequence[Any]], caption: str = "", header: bool = 
         for i, row in enumerate(rows)
     )
     title = cell("caption", caption) if caption else ""
-    return f'<table class="tex2jax_ignore mathjax_ignore">{title}{"".join(f"<tr>{line}</tr>" for line in lines)}</table>'
+    return (
+        f'<table class="tex2jax_ignore mathjax_ignore">{title}'
+        f"{''.join(f'<tr>{line}</tr>' for line in lines)}</table>"
+    )

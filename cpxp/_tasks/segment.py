@@ -12,7 +12,8 @@ from .methods import Adaptive, as_method
 from .options import probability, whole_number
 from .segmentation import Segmentation
 
-# The fewest rows in a segment by default. The first and the last may be shorter, since a change may be recent.
+# The fewest rows in a segment by default. The first and the last may be shorter, since a change may be
+# recent.
 _APART, _FROM_ENDS = 5, 2
 
 

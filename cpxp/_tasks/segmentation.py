@@ -33,7 +33,8 @@ class Segmentation(Result):
     means : array (N + 1, p)
         The mean of every column in every segment. NaN where nothing was observed.
     patterns : int array (N,)
-        A `Pattern` code for each change: `STEP`, `GRADUAL` or `TRANSIENT`, or `NONE` if `n_changes` forced it.
+        A `Pattern` code for each change: `STEP`, `GRADUAL` or `TRANSIENT`, or `NONE` if `n_changes` forced
+        it.
     """
 
     taus: Array

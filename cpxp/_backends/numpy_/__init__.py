@@ -30,7 +30,7 @@ def _one_sided(
     return lambda a, c: a.clip(*bounds(c)) if type(c) is float and a.size > 4096 else extreme(a, c)
 
 
-def _reduction(ufunc: np.ufunc) -> Callable[..., Array]:
+def _reduction(ufunc: Any) -> Callable[..., Array]:
     """Without the cost of NumPy's wrapper, which is most of the time on a small array."""
     return lambda a, axis=None, keepdims=False: ufunc.reduce(a, axis, None, None, keepdims)
 

@@ -43,7 +43,7 @@ def problem() -> str | None:
         import numba
     except Exception as error:  # a build for another NumPy or LLVM fails in many ways
         return f"Numba cannot be imported ({(str(error).splitlines() or [type(error).__name__])[0]})"
-    return "NUMBA_DISABLE_JIT is set" if numba.config.DISABLE_JIT else None  # type: ignore[attr-defined]
+    return "NUMBA_DISABLE_JIT is set" if numba.config.DISABLE_JIT else None
 
 
 def cache_folder() -> Path:

@@ -129,7 +129,10 @@ class NumbaFolder(Folder):
     def _in_bands(
         self, step: Step, block: Array, row: Any, column: Any, carried: Carried
     ) -> tuple[Totals, Carried]:
-        """The reference driver on a few rows at a time. Large temporaries would each be fresh pages of memory."""
+        """The reference driver on a few rows at a time.
+
+        Large temporaries would each be fresh pages of memory.
+        """
         rows = block.shape[-2]
         height = max(_BAND_BYTES * rows // (self.b.itemsize * block.size), _THINNEST_BAND)
         found = []

@@ -116,7 +116,8 @@ def fold_source(program: Program, precision: str, half: bool) -> str:
         *writer.strip(),
     ]
     body = [
-        "origin, member_stride, row_stride, member, last_member, first_row, last_row, column, last_column = span",
+        "origin, member_stride, row_stride, member, last_member, "
+        "first_row, last_row, column, last_column = span",
         f"state = np.empty({writer.size}, real)",
         "for m in range(member, last_member):",
         f"    for first in range(column, last_column, {STRIP}):",

@@ -1,4 +1,7 @@
-"""Files that hold arrays: .npy, .npz, HDF5, Zarr, netCDF and .mat. They stay on disk where the format allows."""
+"""Files that hold arrays: .npy, .npz, HDF5, Zarr, netCDF and .mat.
+
+They stay on disk where the format allows.
+"""
 
 import math
 import zipfile
@@ -143,7 +146,7 @@ def mat(file: IO[bytes], how: Reading) -> Table:
 
     with damage(".mat"):
         found = {
-            name: np.broadcast_to(0 if kind not in ("char", "cell", "struct") else None, shape)
+            name: np.broadcast_to(np.array("" if kind in ("char", "cell", "struct") else 0), shape)
             for name, shape, kind in whosmat(file)
         }
     name = _choose(found, how)

@@ -49,7 +49,10 @@ def _rewritten(lines: Iterable[Line], width: int, delimiter: str) -> tuple[bytes
 def _parsed(
     data: bytes, delimiter: str, width: int, sample: list[Line], how: Reading, source: str | None
 ) -> Any:
-    """Columns that begin with plain numbers are parsed as such. If one does not go on so, all are left as text."""
+    """Columns that begin with plain numbers are parsed as such.
+
+    If one does not go on so, all are left as text.
+    """
     import pyarrow as pa
     from pyarrow import csv as arrow_csv
 

@@ -136,7 +136,8 @@ def _checked(table: Table) -> Table:
             f"the row labelled {quoted(table.index[row])}" if table.index else f"row {row + 1} of the data"
         )
         raise ValueError(
-            f"Column {quoted(table.columns[column])} is infinite in {place}. Correct it, or pass --missing inf."
+            f"Column {quoted(table.columns[column])} is infinite in {place}. "
+            "Correct it, or pass --missing inf."
         )
     return replace(table, values=np.ascontiguousarray(table.values, float))
 

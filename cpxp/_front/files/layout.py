@@ -124,6 +124,11 @@ def _header(lines: list[Line], width: int, missing: frozenset[str]) -> tuple[lis
     return ([lines[start]], start + 1) if numeric else ([], start)
 
 
+def _or_left(left: str, cell: str) -> str:
+    """A merged cell is written once, at its left."""
+    return cell or left
+
+
 def _names(header: list[Line]) -> list[str]:
     """Those of the main line, joined with the other lines' if they alone do not tell the columns apart."""
     names = header[0].cells[: _extent(header[0])]
@@ -132,7 +137,7 @@ def _names(header: list[Line]) -> list[str]:
         len(header) > 1 and "" in names[next((i for i, n in enumerate(names) if n), 0) :]
     ):
         levels = [line.cells for line in sorted(header) if any(line.cells[1:])]
-        merged = [list(itertools.accumulate(cells, lambda left, cell: cell or left)) for cells in levels[:-1]]
+        merged = [list(itertools.accumulate(cells, _or_left)) for cells in levels[:-1]]
         joined = [
             " ".join(dict.fromkeys(filter(None, cells)))
             for cells in itertools.zip_longest(*merged, *levels[-1:], fillvalue="")
@@ -189,7 +194,10 @@ def arrange(lines: list[Line], how: Reading, notes: list[str]) -> Layout:
 
 
 def squared(line: Line, width: int) -> list[str]:
-    """The line's cells, `width` of them. Only a line of prose may have more or fewer, and is then one cell."""
+    """The line's cells, `width` of them.
+
+    Only a line of prose may have more or fewer, and is then one cell.
+    """
     if len(line.cells) >= width >= _extent(line):
         return line.cells[:width]
     first, *rest = filter(None, line.cells)

@@ -25,8 +25,10 @@ def damage(kind: str) -> Iterator[None]:
 def within_limit(size: int, exact: bool = True) -> None:
     if size > TEXT_LIMIT:
         raise ValueError(
-            f"This table is {f'{size_text(size)} once unpacked, ' * exact}over the limit of {size_text(TEXT_LIMIT)} "
-            "for text, xlsx, packed and piped input. Save it as .npy, HDF5 or Zarr, which are read in place at any size."
+            f"This table is {f'{size_text(size)} once unpacked, ' * exact}"
+            f"over the limit of {size_text(TEXT_LIMIT)} "
+            "for text, xlsx, packed and piped input. "
+            "Save it as .npy, HDF5 or Zarr, which are read in place at any size."
         )
 
 

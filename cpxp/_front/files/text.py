@@ -39,7 +39,8 @@ def decode(raw: bytes, encoding: str | None) -> tuple[str, str]:
         if "\0" not in text:
             return text.lstrip("\ufeff").rstrip("\x1a"), name
     raise ValueError(
-        "The file is not a text table, nor in any other format that cpxp reads. If it is text, pass --encoding."
+        "The file is not a text table, nor in any other format that cpxp reads. "
+        "If it is text, pass --encoding."
     )
 
 

@@ -1,4 +1,7 @@
-"""From typed columns to labelled numbers: what is time, what is data and what is neither. Files and frames share it."""
+"""From typed columns to labelled numbers: what is time, what is data and what is neither.
+
+Files and frames share it.
+"""
 
 from .grid import Grid
 from .reading import Reading, Table, Unclear

@@ -9,9 +9,11 @@ import numpy as np
 
 from .reading import Reading
 
-_MISSING = frozenset(
-    ["na", "n/a", "#n/a", "n.a.", "n.a", "n/d", "n.d.", "nd", "nan", "-nan", "<na>", "nat", "null", "none", "nil", "missing", "undefined", "\\n", "?", "x", "*", "**", "-", "--", "---", "–", "—", ".", "..", "...", ":", "(x)", "(d)", "(s)", "(na)", "[x]", "[c]", "[z]", "[u]", "k.a.", "s/o"]
-) | {"", "no data", "not available"}
+_GAPS = (
+    "na n/a #n/a n.a. n.a n/d n.d. nd nan -nan <na> nat null none nil missing undefined \\n ? x * ** "
+    "- -- --- – — . .. ... : (x) (d) (s) (na) [x] [c] [z] [u] k.a. s/o"
+)
+_MISSING = frozenset([*_GAPS.split(), "", "no data", "not available"])
 _FLAGGED_GAP = r"^: ?[a-z@]{1,3}$"  # Eurostat's colon, with the reason
 _TRUTH = {"true": "1", "false": "0", "yes": "1", "no": "0"}
 
@@ -25,7 +27,10 @@ def _grammar(mark: str) -> str:
     whole = rf"\d+|[1-9]\d{{0,2}}(?:[{other} '’_]\d{{3}})+|[1-9]\d?(?:[{other}]\d\d)+[{other}]\d{{3}}"
     digits = rf"(?:(?:{whole})(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d+)?"
     sign = rf"[-+(]? ?(?:{_CURRENCY} ?)?[-+(]? ?"
-    return rf"^'?(?P<bound>[<>≤≥~≈]=? ?)?(?P<sign>{sign})(?P<digits>{digits})\)? ?(?P<unit>{_UNIT})??\)?(?P<minus>-?)$"
+    return (
+        rf"^'?(?P<bound>[<>≤≥~≈]=? ?)?(?P<sign>{sign})(?P<digits>{digits})"
+        rf"\)? ?(?P<unit>{_UNIT})??\)?(?P<minus>-?)$"
+    )
 
 
 _GRAMMAR = {mark: _grammar(mark) for mark in ".,"}
@@ -33,8 +38,10 @@ _COMPILED = {mark: re.compile(pattern, re.ASCII) for mark, pattern in _GRAMMAR.i
 
 # Dashboards change the unit with the size of the value.
 _SCALES: tuple[dict[str, float], ...] = (
-    {"": 1, "k": 1e3, "K": 1e3, "M": 1e6, "mn": 1e6, "Mil": 1e6, "B": 1e9, "bn": 1e9, "Bil": 1e9, "G": 1e9, "T": 1e12},
-    {"ns": 1e-9, "μs": 1e-6, "us": 1e-6, "ms": 1e-3, "s": 1, "min": 60, "mins": 60, "h": 3600, "hour": 3600, "hours": 3600},
+    {"": 1, "k": 1e3, "K": 1e3, "M": 1e6, "mn": 1e6, "Mil": 1e6}
+    | {"B": 1e9, "bn": 1e9, "Bil": 1e9, "G": 1e9, "T": 1e12},
+    {"ns": 1e-9, "μs": 1e-6, "us": 1e-6, "ms": 1e-3, "s": 1}
+    | {"min": 60, "mins": 60, "h": 3600, "hour": 3600, "hours": 3600},
     *(
         {p + unit: 1e3**i for i, p in enumerate(["", "k", "M", "G", "T"])} | {"K" + unit: 1e3}
         | {f"{p}i{unit}": 1024.0 ** (i + 1) for i, p in enumerate("KMGT")}
@@ -85,6 +92,9 @@ class Parsed(NamedTuple):
     unit: np.ndarray  # an index into `units`
     bounded: np.ndarray  # as <0.5 is
     units: list[str]
+
+    def at(self, cells: Any) -> "Parsed":
+        return Parsed(self.values[cells], self.bad[cells], self.unit[cells], self.bounded[cells], self.units)
 
 
 def parse(cells: Any, mark: str, missing: frozenset[str]) -> Parsed:

@@ -76,7 +76,7 @@ def _from_parts(parts: dict[str, Time]) -> Time:
     ):
         year = values["year"] + np.where(values["year"] < 100, np.where(values["year"] < 69, 2000, 1900), 0)
         months = ((year - 1970) * 12 + values.get("month", 1) - 1).astype(np.int64).astype("datetime64[M]")
-        days = values.get("day", 1 if "month" in values else values.get("day of the year")) - 1
+        days = values.get("day", 1 if "month" in values else values["day of the year"]) - 1
         seconds = ((days * 24 + values.get("hour", 0)) * 60 + values.get("minute", 0)) * 60 + values.get(
             "second", 0
         )
@@ -135,7 +135,9 @@ def together(times: dict[int, Time]) -> tuple[Time, list[int]]:
 
 
 def _unwrapped(time: Time) -> np.ndarray:
-    """The steps between the keys, with the turn of a year or a day taken as one more step if that makes them small."""
+    """The steps between the keys, with the turn of a year or a day taken as one more step if that makes them
+    small.
+    """
     steps = np.diff(np.asarray(time.keys))
     if time.period:
         turned = (steps + time.period / 2) % time.period - time.period / 2

@@ -34,7 +34,10 @@ def dates(stamps: np.ndarray) -> Time:
 
 @dataclass(frozen=True)
 class Grid:
-    """Each column is in the block of numbers, is text, or is known to be time. Text may be in the block too."""
+    """Each column is in the block of numbers, is text, or is known to be time.
+
+    Text may be in the block too.
+    """
 
     names: list[Any]  # "" where a column has none
     rows: np.ndarray  # the number by which the user knows each row
@@ -42,7 +45,8 @@ class Grid:
     numeric: np.ndarray  # (n,) the positions of its columns, ascending
     text: dict[int, Any] = field(default_factory=dict)  # Arrow arrays, with "" for an empty cell
     times: dict[int, Time] = field(default_factory=dict)
-    # The levels of a frame's index, as they were. They are never data, and label the rows if nothing else does.
+    # The levels of a frame's index, as they were. They are never data, and label the rows if nothing else
+    # does.
     index: dict[int, np.ndarray] = field(default_factory=dict)
     delimiter: str | None = None
 

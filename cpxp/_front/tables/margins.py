@@ -10,7 +10,8 @@ from .spellings import is_time
 from .written import mostly_time
 
 _TOTAL = (
-    r"(?i)^(\S+ ){0,2}((sub-?|grand )?totals?|totale|totaal|sum|summe|somme|suma|gesamt\w*|insgesamt|average|mean|合計|合计|总计)"
+    r"(?i)^(\S+ ){0,2}((sub-?|grand )?totals?"
+    r"|totale|totaal|sum|summe|somme|suma|gesamt\w*|insgesamt|average|mean|合計|合计|总计)"
     r"( \S+){0,2}:?$"
 )
 _LABEL_COLUMNS = 3  # in which a total's name may stand

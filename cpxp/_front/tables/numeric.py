@@ -26,7 +26,10 @@ def _decimal(grid: Grid, positions: list[int], how: Reading, notes: list[str]) -
         i = next(i for i, column in some.items() if doubtful in column)
         # Where commas part the cells, or pandas has read them, a decimal comma is not the custom.
         if grid.delimiter not in (",", None):
-            cause = f"{grid.where(rows[some[i].index(doubtful)], i)} may have a decimal mark or a thousands separator."
+            cause = (
+                f"{grid.where(rows[some[i].index(doubtful)], i)} "
+                "may have a decimal mark or a thousands separator."
+            )
             raise Unclear(cause, "--decimal point", "--decimal comma")
         notes.append(f"the comma in {quoted(doubtful)} was taken to separate thousands")
     notes += ["decimal commas"] * (mark == ",")
@@ -50,17 +53,13 @@ def with_numbers(
 
     mark = _decimal(grid, positions, how, notes)
     every = cells.parse(pa.concat_arrays([grid.text[i] for i in positions]), mark, cells.missing_marks(how))
-    by_column = [a.reshape(len(positions), rows) for a in every[:4]]
-    numeric = np.isfinite(by_column[0]).sum(axis=1) >= by_column[1].sum(axis=1)
-    parsed = {
-        i: cells.Parsed(*(a[k] for a in by_column), every.units)
-        for k, i in enumerate(positions)
-        if numeric[k]
-    }  # type: ignore[call-arg]
+    values = every.values.reshape(len(positions), rows)
+    numeric = np.isfinite(values).sum(axis=1) >= every.bad.reshape(values.shape).sum(axis=1)
+    parsed = {i: every.at(slice(k * rows, (k + 1) * rows)) for k, i in enumerate(positions) if numeric[k]}
     if not parsed:
         return grid, {}
     places = np.concatenate([grid.numeric, list(parsed)]).astype(int)
-    block = np.hstack([grid.block, by_column[0][numeric].T])[:, np.argsort(places)]
+    block = np.hstack([grid.block, values[numeric].T])[:, np.argsort(places)]
     return replace(grid, block=block, numeric=np.sort(places)), parsed
 
 

@@ -1,7 +1,7 @@
 """The one place that decides what is time, what is data and what is neither."""
 
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from .grid import Grid, Time, objects
 from .margins import without_margins
 from .reading import Reading, Table, Unclear, choose_columns, quoted
 
+_ACROSS = "time runs across the top"
 _UNNAMED = re.compile(r"(Unnamed: ?\d+)?")
 
 
@@ -24,9 +25,7 @@ def _observations(
         return grid, parsed
     if not kept.any():
         raise Unclear("The table has no rows of data.", "--delimiter", "--header")
-    return grid.only_rows(kept), {
-        i: Parsed(*(a[kept] for a in column[:4]), column.units) for i, column in parsed.items()
-    }  # type: ignore[call-arg]
+    return grid.only_rows(kept), {i: column.at(kept) for i, column in parsed.items()}
 
 
 def _is_blank(grid: Grid, i: int) -> bool:
@@ -63,81 +62,93 @@ def _names_of_rows(grid: Grid, words: list[int]) -> tuple[Time | None, list[int]
     return None, []
 
 
-def interpret(grid: Grid, how: Reading, notes: list[str], turned: bool = False) -> Table:
-    """The table's data, oldest row first. `notes` says how it was parsed, and gains every guess that is made here."""
-    pick = lambda wanted, flag: choose_columns(
-        [grid.name(i) for i in range(len(grid.names))] if wanted else [], wanted, flag
-    )
-    excluded = set(
-        pick(
-            [
-                name
-                for name in how.exclude
-                if turned or (not how.transpose and (name in grid.names or not shapes.times_across(grid)))
-            ],
-            "--exclude",
-        )
-    )
-    grid, parsed = _observations(grid, how, excluded, notes)
-    if not len(grid.numeric) and not grid.text:
-        raise ValueError("x has no columns of numbers.")
-    if not turned and how.transpose is not False and len(grid.numeric):
-        downward = lambda: any(
-            time.keys is not None and time.kind != "count"
-            for time in clock.find_times(grid, how, [], excluded).values()
-        )
-        if how.transpose or (
-            not how.no_index and not how.index and shapes.times_across(grid) and not downward()
-        ):
-            numeric.data_block(grid, list(parsed), parsed, notes)
-            notes += ["time runs across the top"] * (not how.transpose)
-            return interpret(shapes.turned(grid, notes), how, notes, True)
+def _pick(grid: Grid, wanted: Any, flag: str) -> list[int]:
+    return choose_columns(list(map(grid.name, range(len(grid.names)))), wanted, flag) if wanted else []
 
-    forced, series = pick(how.index, "--index"), pick(how.series, "--series")
-    asked = pick(how.values, "--values") or pick(how.columns, "--columns")
-    barred = excluded | set(series) | {i for i in asked if grid.numbers(i) is not None and i not in forced}
-    alone = len(grid.names) - len(grid.index) == 1 and not forced
-    times = clock.find_times(
-        grid, how, forced, barred | (set(grid.numeric.tolist()) - set(grid.index) if alone else set())
-    )
-    if turned and not any(grid.cells(0)):
-        times.pop(0, None)
-        excluded.add(0)
-    taken, is_numeric = excluded | set(times) | set(series), np.zeros(len(grid.names), bool)
-    is_numeric[grid.numeric] = True
-    blank = {i for i in grid.numeric[np.isnan(grid.block[0])].tolist() if _is_blank(grid, i)}
-    words = [i for i in np.flatnonzero(~is_numeric).tolist() if i not in taken and i not in grid.index]
-    is_numeric[list(taken | blank | set(grid.index))] = False
-    data = [i for i in asked if is_numeric[i]] or np.flatnonzero(is_numeric).tolist()
 
-    time, used = clock.together({i: times[i] for i in forced} or times) if times else (None, [])
+def _runs_across(grid: Grid, how: Reading, excluded: set[int]) -> bool:
+    if how.transpose is not None or not len(grid.numeric):
+        return bool(how.transpose and len(grid.numeric))
+    if how.no_index or how.index or not shapes.times_across(grid):
+        return False
+    downward = clock.find_times(grid, how, [], excluded).values()
+    return not any(time.keys is not None and time.kind != "count" for time in downward)
+
+
+class _Roles(NamedTuple):
+    """The positions of the columns, by what they are."""
+
+    times: dict[int, Time]
+    numbers: list[int]
+    words: list[int]
+
+
+def _roles(grid: Grid, how: Reading, forced: list[int], asked: list[int], taken: set[int]) -> _Roles:
+    """Of the columns that are not `taken` already. Those that are `asked` for as data are not time."""
+    alone = len(grid.names) - len(grid.index) == 1
+    data = (
+        set(grid.numeric.tolist()) - set(grid.index)
+        if alone
+        else {i for i in asked if grid.numbers(i) is not None}
+    )
+    times = clock.find_times(grid, how, forced, taken | (data - set(forced)))
+    blank = [i for i in grid.numeric[np.isnan(grid.block[0])].tolist() if _is_blank(grid, i)]
+    free, is_numeric = np.ones(len(grid.names), bool), np.zeros(len(grid.names), bool)
+    free[[*taken, *times, *blank, *grid.index]], is_numeric[grid.numeric] = False, True
+    return _Roles(times, *(np.flatnonzero(free & kind).tolist() for kind in (is_numeric, ~is_numeric)))
+
+
+def _row_labels(grid: Grid, roles: _Roles, forced: list[int]) -> tuple[Time | None, list[int]]:
+    """The labels, and the columns that they come from."""
+    time, used = (
+        clock.together({i: roles.times[i] for i in forced} or roles.times) if roles.times else (None, [])
+    )
     if time is None or (time.keys is None and grid.index and not forced):
-        time, used = _names_of_rows(grid, words)
-        if series and time is None:
-            raise Unclear("A long table needs a column that tells the time.", "--index")
-    if time is not None and time.keys is not None and np.isnan(time.keys).any():
+        return _names_of_rows(grid, roles.words)
+    if time.keys is not None and np.isnan(time.keys).any():
         raise Unclear(f"Row {grid.rows[np.isnan(time.keys).argmax()]} has no date.", "--index")
-    if time is not None and not series and (times or how.values):
-        spare = [i for i in times if i not in used and times[i].kind == "name"]
-        free = {
-            *words,
-            *spare,
-            *(i for i in grid.index if i not in times),
-            *np.flatnonzero(is_numeric)[:64].tolist(),
-        }
-        series = shapes.series_columns(grid, time, sorted(free))
+    return time, used
+
+
+def _series(grid: Grid, roles: _Roles, time: Time, used: list[int]) -> list[int]:
+    """The columns that name the series, if the table is long."""
+    names = [i for i, other in roles.times.items() if other.kind == "name"]
+    levels = [i for i in grid.index if i not in roles.times]
+    return shapes.series_columns(
+        grid, time, sorted({*roles.words, *names, *levels, *roles.numbers[:64]} - set(used))
+    )
+
+
+def interpret(grid: Grid, how: Reading, notes: list[str]) -> Table:
+    """The table's data, oldest row first. `notes` says how it was parsed, and gains every guess made here."""
+    # If the table is turned, `exclude` names what are now its rows.
+    early = [] if how.transpose or (how.exclude and shapes.times_across(grid)) else how.exclude
+    excluded = set(_pick(grid, early, "--exclude"))
+    grid, parsed = _observations(grid, how, excluded, notes)
+    if _runs_across(grid, how, excluded):
+        numeric.data_block(grid, list(parsed), parsed, notes)
+        notes += [_ACROSS] * (not how.transpose)
+        grid, parsed = _observations(shapes.turned(grid, notes), how, set(), notes)
+    excluded = set(_pick(grid, how.exclude, "--exclude"))
+
+    forced, series = _pick(grid, how.index, "--index"), _pick(grid, how.series, "--series")
+    asked = _pick(grid, how.values, "--values") or _pick(grid, how.columns, "--columns")
+    roles = _roles(grid, how, forced, asked, excluded | set(series))
+    time, used = _row_labels(grid, roles, forced)
+    if series and time is None:
+        raise Unclear("A long table needs a column that tells the time.", "--index")
+    if time is not None and not series and (roles.times or how.values):
+        series = _series(grid, roles, time, used)
+    data = [i for i in asked if i in roles.numbers] or roles.numbers
     if series:
         data = [i for i in data if i not in series]
         data = data if asked else [i for i in data if not shapes.describes_series(grid, series, i)] or data
-    _leave_out(grid, [i for i in words if i not in used and i not in series], asked, notes)
+    _leave_out(grid, [i for i in roles.words if i not in used and i not in series], asked, notes)
     if not data:
         raise Unclear("No column of data is left.", "--no-index", "--delimiter")
     numeric.data_block(grid, data, parsed, notes)
-    notes += [
-        f"column {quoted(grid.name(i))} is an index, not data"
-        for i in times
-        if i not in used and i not in series and i not in grid.index
-    ]
+    spare = set(roles.times) - {*used, *series, *grid.index}
+    notes += [f"column {quoted(grid.name(i))} is an index, not data" for i in sorted(spare)]
     return _arranged(grid, how, notes, time, used, series, data)
 
 
@@ -158,7 +169,7 @@ def _arranged(
         else None
     )
     names = names if names is not None and "" not in names else [grid.name(i) for i in data]
-    if time is not None and not set(used) <= set(grid.index) and "time runs across the top" not in notes:
+    if time is not None and not set(used) <= set(grid.index) and _ACROSS not in notes:
         notes.append(f"rows labelled by column{'s' * (len(used) > 1)} {listed(used)}")
     if time is not None and series:
         values, time, names = shapes.pivoted(grid, time, series, data)

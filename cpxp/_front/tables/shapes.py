@@ -32,15 +32,10 @@ def names_a_time(name: Any) -> bool:
 
 
 def times_across(grid: Grid) -> bool:
-    numeric = (
-        [i for i in grid.numeric[np.linspace(0, len(grid.numeric) - 1, 40).astype(int)]]
-        if len(grid.numeric)
-        else []
-    )
-    return (
-        len(grid.numeric) >= _FEWEST_TIMES
-        and np.mean([names_a_time(grid.names[i]) for i in set(numeric)]) >= 0.7
-    )
+    if len(grid.numeric) < _FEWEST_TIMES:
+        return False
+    some = np.unique(grid.numeric[np.linspace(0, len(grid.numeric) - 1, 40).astype(int)])
+    return sum(names_a_time(grid.names[i]) for i in some) >= 0.7 * len(some)
 
 
 def _joined(columns: list[np.ndarray]) -> list[Any]:
@@ -137,7 +132,10 @@ def pivoted(
 ) -> tuple[np.ndarray, Time, list[Any]]:
     (when, firsts), (which, names) = time_codes(time), _series_codes(grid, series)
     if (row := _first_repeat(when, which)) is not None:
-        cause = f"Row {grid.rows[row]} gives {quoted(names[which[row]])} a second value for {quoted(time.labels[row])}."
+        cause = (
+            f"Row {grid.rows[row]} gives {quoted(names[which[row]])} "
+            f"a second value for {quoted(time.labels[row])}."
+        )
         raise Unclear(cause, "--series", "--index")
     shape = len(firsts), len(values), len(names)
     require_room(

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 _NUMERIC = re.compile(r"(\d{1,4})[-/.年년] ?(\d{1,2})[-/.月월] ?(\d{1,4})[.日일]?(?:[ T,_]+(.+))?")
 _CLOCK = re.compile(
-    r"(\d+):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?([ap]\.?m\.?)?(?: ?(?:Z|UTC|GMT|[A-Z]{1,3}T)?(?:[+-]\d\d:?\d\d)?)",
+    r"(\d+):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?([ap]\.?m\.?)?"
+    r"(?: ?(?:Z|UTC|GMT|[A-Z]{1,3}T)?(?:[+-]\d\d:?\d\d)?)",
     re.I,
 )
 _PERIODS = (
@@ -17,7 +18,8 @@ _PERIODS = (
     (re.compile(r"(?P<year>\d{4})[-/: ]?Q(?P<part>[1-4])", re.I), 3),
     (re.compile(r"Q(?P<part>[1-4])[-/ ]?(?P<year>\d{4})", re.I), 3),
 )
-# In English, German, French, Spanish, Italian, Portuguese and Dutch, without accents. Three letters are enough.
+# In English, German, French, Spanish, Italian, Portuguese and Dutch, without accents. Three letters are
+# enough.
 _MONTHS = (
     "january januar janner janvier enero gennaio janeiro januari",
     "february februar fevrier febrero febbraio fevereiro februari",

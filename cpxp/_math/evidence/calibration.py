@@ -29,7 +29,8 @@ def kurtosis(b: Backend, small: Small, errors: Array, slow: Array) -> Array:
 
 
 def narrowness(b: Backend, information: Array, white: Array) -> Array:
-    """One over the number of rows that a step's z rests on, given that number's reciprocal under `white` noise.
+    """One over the number of rows that a step's z rests on, given that number's reciprocal under `white`
+    noise.
 
     Memory leaves a step less information, and gathers it in the first rows: all of it in one, for a walk.
     """
@@ -52,7 +53,9 @@ class Reach(NamedTuple):
 
 
 def inflation(b: Backend, small: Small, errors: Array, reach: Reach, gain: Array) -> Array:
-    """(..., W, K): the variance of each z over what the model says, from how loud the rows are that it rests on."""
+    """(..., W, K): the variance of each z over what the model says, from how loud the rows are that it rests
+    on.
+    """
     xp, rows, squares = b.xp, small.rows, errors * errors
     live = small.live[..., None, :]
     centre = xp.minimum(xp.maximum(reach.tau, float(NEAR)), float(rows - NEAR))[..., None]
@@ -64,7 +67,8 @@ def inflation(b: Backend, small: Small, errors: Array, reach: Reach, gain: Array
     usual = beyond_chance(b, median_of(b, sandwich.mT, live).mT, 1.0, live @ chance / count**2)
     sandwich = beyond_chance(b, sandwich, usual, chance * usual**2)
 
-    # If rows are often loud in all the columns at once, the change's own row may be too. The median column tells.
+    # If rows are often loud in all the columns at once, the change's own row may be too. The median column
+    # tells.
     capped = xp.minimum(squares, _ROW_CAP)
     by_row = (live @ capped)[..., 0, :]
     together = xp.mean((by_row - moving_average(b, by_row, NEAR)) ** 2, axis=-1)[..., None, None]
@@ -78,7 +82,7 @@ def inflation(b: Backend, small: Small, errors: Array, reach: Reach, gain: Array
 
 
 def observed_share(b: Backend, small: Small, reach: Reach) -> Array:
-    """(..., W, K): the share of a z² that is owed to observed cells, and not to their stand-ins in the gaps."""
+    """(..., W, K): the share of a z² that is owed to observed cells, and not to their stand-ins."""
     xp, row = b.xp, ramp(b, small.rows)
     across = b.cast(xp.abs(row + 0.5 - reach.tau[..., None]) < 1) / 2
     at_split, around = small.seen @ across.mT, small.seen @ reach.white.mT
@@ -90,7 +94,7 @@ def observed_share(b: Backend, small: Small, reach: Reach) -> Array:
 def calibrated(
     b: Backend, z2: Array, gain: Array, inflated: Array, heavy: Array, reach: Reach, rows: int
 ) -> Array:
-    """The `gain` of each change on the scale of a χ², given its plain `z2`, its inflation and the kurtosis."""
+    """The `gain` of each change on the scale of a χ², given its plain `z2`, inflation and kurtosis."""
     xp, z2, narrow = b.xp, z2 / inflated, reach.narrowness
     # The other sudden changes may be only the heavy tail of the noise.
     sudden = xp.minimum(z2, 1 / b.eps) ** 2 * narrow**3 / rows
@@ -103,9 +107,11 @@ def calibrated(
 def overlap(
     b: Backend, small: Small, pull: Array, white: Array, band: Array, errors: Array, narrow: Array
 ) -> Array:
-    """(..., K): how many times over the moved columns count the same noise, at a change's frequencies or in its rows.
+    """(..., K): how many times over the moved columns count the same noise, at a change's frequencies or in
+    its rows.
 
-    `pull` (..., W, K) weighs the columns, `white` is their whitened residual, and `band` (..., K, T) sums to one.
+    `pull` (..., W, K) weighs the columns, `white` is their whitened residual, and `band` (..., K, T) sums to
+    one.
     """
     xp, weights = b.xp, pull.mT**2
     together, apart = (pull.mT @ white) ** 2, weights @ (white * white)

@@ -4,13 +4,13 @@ import math
 
 from ..._backends import Array, Backend
 
-# That chance is below this times exp(-evidence). Markov's inequality would give one. The value is the largest that
-# was measured on the noises of the benchmarks.
+# That chance is below this times exp(-evidence). Markov's inequality would give one. The value is the largest
+# that was measured on the noises of the benchmarks.
 _ODDS_TO_CHANCE = 0.03
 _BULK = -0.4  # below this evidence the chance grows twice as fast, being no longer in the tail
 LEVEL = 0.05  # at which `locate` says that there is evidence
-# A change that is named, with its row, is held to more than a test is. So is each after the first, of which any
-# segment might give one.
+# A change that is named, with its row, is held to more than a test is. So is each after the first, of which
+# any segment might give one.
 _NAMED, FURTHER = 1.2, 1.1
 
 

@@ -1,4 +1,6 @@
-"""From fitted changes to what a person would call events: a staircase is one ramp, and a ringing is its onset."""
+"""From fitted changes to what a person would call events: a staircase is one ramp, and a ringing is its
+onset.
+"""
 
 import math
 from typing import NamedTuple
@@ -60,7 +62,10 @@ def _links(b: Backend, fit: Fit, products: Array, sizes: Array, rows: int) -> Ar
 
 
 def _groups(b: Backend, links: Array) -> Array:
-    """(..., K, K): one where two slots belong to one event. An event is a run of slots that no link leaves."""
+    """(..., K, K): one where two slots belong to one event.
+
+    An event is a run of slots that no link leaves.
+    """
     slot = ramp(b, links.shape[-1])
     furthest = b.xp.max(b.xp.where(links, slot, 0.0), axis=-1)
     bridged = b.xp.any((slot[:, None] < slot) & (furthest[..., None] >= slot), axis=-2)

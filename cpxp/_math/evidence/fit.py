@@ -72,7 +72,9 @@ def votes_of_sample(b: Backend, models: Models, small: Small, changes: Changes) 
 
 
 def short_memory(b: Backend, models: Models, residual: Array) -> Array:
-    """(..., W): each column's best model of those with a short memory, at the frequencies that changes hardly touch."""
+    """(..., W): each column's best model of those with a short memory, at the frequencies that changes hardly
+    touch.
+    """
     xp, low, count = b.xp, int(residual.shape[-1] * _SLOWEST_SHARE) + 1, min(BRIEF, models.prior.shape[0])
     weight = models.weight[:count, low:]
     squares = b.kernels.product(residual[..., low:] ** 2, weight.mT) + b.tiny
@@ -85,7 +87,8 @@ def view(b: Backend, models: Models, noise: Noise) -> View:
 
 
 def _gain(b: Backend, given: Design, found: Regression, log_posterior: Array) -> Array:
-    """(..., W, K): twice the log likelihood that is lost without each change, when the noise may adapt to that.
+    """(..., W, K): twice the log likelihood that is lost without each change, when the noise may adapt to
+    that.
 
     Steps that follow a walk's wandering each look needed while the others stay. So the changes of a column
     together get no more than it loses without them all: the whole segmentation is set against none.
@@ -105,7 +108,9 @@ def _gain(b: Backend, given: Design, found: Regression, log_posterior: Array) ->
 
 
 def bent(b: Backend, errors: Array, pull: Array, tau: Array) -> Array:
-    """(..., K): the largest z² by which the innovations along each jump lean near it, as those of a wrong shape do."""
+    """(..., K): the largest z² by which the innovations along each jump lean near it, as those of a wrong
+    shape do.
+    """
     xp, along = b.xp, pull.mT @ errors
     since = (ramp(b, errors.shape[-1]) + 0.5 - tau[..., None])[..., None, :]
     tent = xp.maximum(1 - xp.abs(since) / (b.array(_BEND_ROWS)[:, None] + 0.5), 0.0)
@@ -115,7 +120,8 @@ def bent(b: Backend, errors: Array, pull: Array, tau: Array) -> Array:
 
 
 def _prominence(b: Backend, small: Small, given: Design, found: Regression) -> Array:
-    """What the eye goes by: a change's squared size, if it lasts, over the variance that all the changes leave.
+    """What the eye goes by: a change's squared size, if it lasts, over the variance that all the changes
+    leave.
 
     By their innovations alone, many plain steps are a walk with heavy tails.
     """
@@ -133,6 +139,15 @@ def _prominence(b: Backend, small: Small, given: Design, found: Regression) -> A
 def _price_of_place(b: Backend, rows: Array, rests_on: Array, strength: Array) -> Array:
     """The log of the number of distinct places among so many rows. A blunt contrast has fewer."""
     return b.xp.log(b.xp.maximum(rows / (1 + rests_on / 2 / b.xp.maximum(strength, _FAINT)), 1.0))
+
+
+def _familiarity(b: Backend, moved: Array, share: Array, used: Array) -> Array:
+    """(..., K): what each change saves on choosing its columns, if the other changes move the same ones."""
+    xp, count = b.xp, b.xp.maximum(total(b, used), 1.0)
+    moved = moved * used[..., None, :]
+    again = (total(b, moved) - moved) / count[..., None]
+    saved = moved * xp.log(xp.maximum(ratio(b, again, share), 1.0)) + (1 - moved) * xp.log1p(-again)
+    return xp.maximum(xp.sum(saved, axis=-2), 0.0) * (1 - 1 / count)
 
 
 def _fit(b: Backend, models: Models, small: Small, votes: Array, changes: Changes) -> Fit:
@@ -202,6 +217,7 @@ def _fit(b: Backend, models: Models, small: Small, votes: Array, changes: Change
     rests_on = ratio(b, xp.sum(pull**2 / narrow, axis=-2), xp.sum(pull**2, axis=-2))
     # Each change makes another likelier.
     cost = _price_of_place(b, rows / xp.maximum(total(b, changes.used), 1.0), rests_on, strength)
+    cost = cost - _familiarity(b, moved, prior.share[..., :slots], changes.used) / overlap
     cost = cost + SHAPE_COST * xp.minimum(xp.abs(changes.length) / _FULL_COST_FROM, 1.0)
     evidence, hope, boldly = (
         xp.where(changes.used > 0, a - cost, -math.inf) for a in (strength, hope, boldly)

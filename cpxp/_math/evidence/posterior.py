@@ -25,7 +25,8 @@ class Placed(NamedTuple):
     loss: Array  # (..., T) twice the negative log posterior of each tau, from its least; tau = 0 is ruled out
     projection: Array  # (..., T)
     row_weight: Array  # (..., T) the share of a complete row's information that each row holds
-    long_run: Array  # (..., 1) the variance of the jump's estimate, in rows of white noise of the innovations' variance
+    # (..., 1) the variance of the jump's estimate, in rows of white noise of the innovations' variance
+    long_run: Array
 
 
 def _without(b: Backend, small: Small, fit: Fit, slot: Array) -> tuple[Array, Array]:
@@ -43,10 +44,12 @@ def _without(b: Backend, small: Small, fit: Fit, slot: Array) -> tuple[Array, Ar
 
 
 def loss_of_rows(b: Backend, census: Census, z2: Array, relative: Array, here: Array) -> Array:
-    """Twice the negative log posterior, from each column's `z2` at every row. The prior is learnt at the row `here`.
+    """Twice the negative log posterior, from each column's `z2` at every row. The prior is learnt at the row
+    `here`.
 
-    Every column's jump is integrated out, so that no column's noise favours the row that it was fitted at. The prior
-    is on the size of the jump, so its z has a smaller variance where the `relative` information is less.
+    Every column's jump is integrated out, so that no column's noise favours the row that it was fitted at.
+    The prior is on the size of the jump, so its z has a smaller variance where the `relative` information is
+    less.
     """
     fitted = z2 @ here
     prior = refined(b, census, fitted, combine(b, census, fitted)[1])
@@ -109,7 +112,10 @@ def _variance_along(b: Backend, fit: Fit, slot: Array, pull: Array) -> Array:
 
 
 def _span_loss(b: Backend, rows: int, start: Array, end: Array, sharpness: Array) -> Array:
-    """Flat over a gradual move. Beyond it, and about the onset of a decay, it rises as fast as the jump allows."""
+    """Flat over a gradual move.
+
+    Beyond it, and about the onset of a decay, it rises as fast as the jump allows.
+    """
     xp, place = b.xp, ramp(b, rows)
     outside = xp.maximum(xp.maximum(start - place, place - end), 0.0)
     error = (_END_ERROR * (end - start) ** 2 / xp.maximum(sharpness, b.eps)) ** (1 / 3)

@@ -44,7 +44,10 @@ def _around(b: Backend, now: Changes, spacing: Array) -> Changes:
 
 
 def reshaped(b: Backend, models: Models, small: Small, fit: Fit, slot: Array) -> Changes:
-    """The changes, with the one marked in `slot` (..., K) moved and reshaped. The noise is chosen anew for each shape."""
+    """The changes, with the one marked in `slot` (..., K) moved and reshaped.
+
+    The noise is chosen anew for each shape.
+    """
     xp, rows, changes = b.xp, small.rows, fit.changes
     direction = (fit.direction @ slot[..., None]).mT
     series = ratio(b, direction, xp.sqrt(total(b, direction**2))) @ small.y

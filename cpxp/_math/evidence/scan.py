@@ -80,7 +80,8 @@ def bump_scan(b: Backend, small: Small, under: View, kurtosis: Array, misfit: Ar
 
 
 def sudden_scan(b: Backend, small: Small) -> Array:
-    """As `scan`, for the few rows on each side alone, against what is usual for such a contrast in each column.
+    """As `scan`, for the few rows on each side alone, against what is usual for such a contrast in each
+    column.
 
     Many like steps pass for noise until nearly all are fitted, but each still stands out nearby.
     """

@@ -1,7 +1,7 @@
 """The search for changes: one step under a few noise models, and more only where that does not fit.
 
-The full search adds steps until well past the last real one, giving each its best shape as it goes. It then drops
-the weakest until all hold. Every round makes one edit and one fit, and the number of rounds is bounded.
+The full search adds steps until well past the last real one, giving each its best shape as it goes. It then
+drops the weakest until all hold. Every round makes one edit and one fit, and the number of rounds is bounded.
 """
 
 import math
@@ -29,6 +29,7 @@ _LEAST_MISFIT, _COLOURED_MISFIT = (
     0.15,
     0.5,
 )  # of a z², from correlated columns, and from the short list's coarse grid
+_SLACK_EACH, _MOST_SLACK = 0.6, 2.5  # of evidence, for each change that holds and in all
 _PATIENCE = 2  # rounds of growth in which no new step holds
 _HOPELESS = -4.0  # a round whose best step has less hope than this counts as two
 _FIRST_PROPOSALS = 2.0  # steps from each scan in a round, which grows with the number that hold
@@ -100,7 +101,7 @@ def _with_steps(b: Backend, edit: _Edit, curve: Array, most: Array) -> _Edit:
 
 
 def _grown(b: Backend, small: Small, state: _State, sudden: Array) -> _Edit:
-    """Steps are proposed under a short memory too, since the fitted noise may have taken a change for a walk."""
+    """Steps are proposed under a short memory too, since the fit may have taken a change for a walk."""
     fit, slots = state.fit, state.shaped.shape[-1]
     edit = _Edit(fit.changes, state.shaped, b.xp.zeros_like(state.shaped))
     edit = _with_steps(b, edit, sudden, (1 - state.grown) * (slots * _SUDDEN_SHARE))
@@ -120,7 +121,12 @@ def _beside(b: Backend, marked: Array) -> Array:
 def _weak(b: Backend, fit: Fit, needed: float) -> Array:
     """The changes to drop: those that fall short and are weaker than both neighbours. The strongest stays."""
     xp, used = b.xp, fit.changes.used
-    lack = xp.where(used > 0, xp.maximum(needed - fit.evidence, 0.0), 0.0)
+    # Among many that hold, a doubtful one stays in the fit, unreported: without it the rest would pass for
+    # noise.
+    slack = xp.minimum(
+        _SLACK_EACH * xp.maximum(total(b, b.cast(fit.evidence > needed)) - 1, 0.0), _MOST_SLACK
+    )
+    lack = xp.where(used > 0, xp.maximum(needed - slack - fit.evidence, 0.0), 0.0)
     lowest = (lack > shifted(b, lack, 1)) & (lack >= shifted(b, lack, -1))
     # One that is near passing waits until the hopeless ones have gone.
     return b.cast(
@@ -137,7 +143,9 @@ def _pruned(b: Backend, state: _State, needed: float) -> _Edit:
 
 
 def _worth_shaping(b: Backend, fit: Fit, shaped: Array) -> Array:
-    """`shaped`, with the changes marked that need no try: all but those that hold and are bent, and one that does not hold."""
+    """`shaped`, with the changes marked that need no try: all but those that hold and are bent, and one that
+    does not hold.
+    """
     xp, holds = b.xp, fit.hope > 0
     promise = xp.where((shaped == 0) & ~holds, fit.boldly, -math.inf)
     boldest = (promise == xp.max(promise, axis=-1, keepdims=True)) & (promise > _WORTH_SHAPING)
@@ -147,7 +155,7 @@ def _worth_shaping(b: Backend, fit: Fit, shaped: Array) -> Array:
 
 
 def _full_search(
-    b: Backend, options: Options, small: Small, start: Changes, sudden: Array, needed: float
+    b: Backend, options: Options, small: Small, start: Changes, sudden: Array, *, needed: float
 ) -> Fit:
     xp, slots = b.xp, start.used.shape[-1]
     models, everyday = (options.models(b, small.rows, count) for count in (spectra.ALL, spectra.EVERYDAY))
@@ -169,9 +177,7 @@ def _full_search(
         edit = b.flow.when(shaping, shape, _Edit(old.changes, tried, zeros))
         edit = b.flow.when(growing, lambda: _grown(b, small, state, sudden), edit)
         edit = b.flow.when(pruning, lambda: _pruned(b, state, needed), edit)
-        differs = (
-            sum(total(b, xp.abs(a - c)) for a, c in zip(edit.changes, old.changes, strict=True))[..., 0] > 0
-        )
+        differs = xp.any(xp.stack(edit.changes) != xp.stack(old.changes), axis=(0, -1))
         new = b.flow.when(differs, lambda: fit_changes(b, models, small, votes, edit.changes), old)
 
         # A new shape must prove itself against the old, each given the same other changes.
@@ -197,7 +203,9 @@ def _full_search(
 
 
 def search(b: Backend, options: Options, small: Small, most: int, needed: float) -> tuple[Fit, Array]:
-    """The changes whose log Bayes factors reach `needed`, or else the best one; and the first step that was tried."""
+    """The changes whose log Bayes factors reach `needed`, or else the best one; and the first step that was
+    tried.
+    """
     models = options.models(b, small.rows, spectra.SHORT)
     first = _first_step(b, models, small)
     quick = fit_changes(b, models, small, votes_of_sample(b, models, small, first), first)
@@ -207,6 +215,6 @@ def search(b: Backend, options: Options, small: Small, most: int, needed: float)
     sudden = scan.local_peaks(b, scan.sudden_scan(b, small)) - _LENIENCE
     most = max(2, min(most, small.rows // _ROWS_PER_SLOT))
     slots = b.flow.bound(2 * total(b, b.cast(sudden > 0)) + _SPARE_SLOTS, most)
-    thorough = lambda given: _full_search(b, options, *given, needed + FURTHER)
+    thorough = lambda given: _full_search(b, options, *given, needed=needed + FURTHER)
     given = small, first.in_slots(b, slots), sudden
     return b.flow.apart(misfits, thorough, given, in_slots(b, quick, slots)), first.start[..., 0]

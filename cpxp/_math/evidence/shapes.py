@@ -50,7 +50,9 @@ def profiles(b: Backend, rows: int, changes: Changes) -> Array:
 
 
 def neighbours(b: Backend, rows: int, changes: Changes, places: Array) -> tuple[Array, Array]:
-    """For each of `places` (..., n): the last change at or before it, or 0; and the first after it, or `rows`."""
+    """For each of `places` (..., n): the last change at or before it, or 0; and the first after it, or
+    `rows`.
+    """
     xp = b.xp
     tau, used = changes.tau(b)[..., None], changes.used[..., None] > 0
     earlier = tau <= places[..., None, :]

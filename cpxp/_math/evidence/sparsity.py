@@ -63,7 +63,7 @@ def for_columns(b: Backend, census: Census, share: Array) -> Array:
 
 
 def combine(b: Backend, census: Census, z2: Array) -> tuple[Array, Prior]:
-    """For `z2` (..., W, K): the log Bayes factors over a grid of priors, and each change's likeliest prior."""
+    """For `z2` (..., W, K): the log Bayes factors over a grid of priors, and each change's likeliest."""
     xp, count = b.xp, width(b, census)
     slabs = b.array(np.tile(_SLABS, _SHARES))
     shares = count ** (b.array(np.repeat(np.linspace(-1, 0, _SHARES), len(_SLABS))))
@@ -96,7 +96,8 @@ def refined(b: Backend, census: Census, z2: Array, prior: Prior) -> Prior:
 def rough_evidence(b: Backend, census: Census, z2: Array, misfit: Array | float = 0.0) -> Array:
     """About the best of three priors' log Bayes factors, for `z2` (..., W, n), with no exponential of it.
 
-    The noise model may leave every z² too large by the share `misfit`, which matters the more, the more columns move.
+    The noise model may leave every z² too large by the share `misfit`, which matters the more, the more
+    columns move.
     """
     xp, count = b.xp, width(b, census)[..., None]
     kinds = ramp(b, len(_ROUGH_SLABS))
@@ -132,7 +133,8 @@ def hinged_by_chance(hinge: float) -> float:
 def dense_evidence(
     b: Backend, sums: Array, count: Array, errors: float, misfit: Array | float = 0.0
 ) -> Array:
-    """About the log likelihood ratio of a faint change in all of `count` columns, from the `sums` of their z².
+    """About the log likelihood ratio of a faint change in all of `count` columns, from the `sums` of their
+    z².
 
     It is positive only beyond so many standard `errors`.
     """

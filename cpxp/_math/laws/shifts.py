@@ -11,7 +11,8 @@ _MOST_DILUTION = 0.5
 
 
 def misplacement(b: Backend, loss: Array, tau: Array, rows: Array) -> Array:
-    """(..., 1): the share by which a shift may be diluted, if the change is not at `tau` but where the posterior says.
+    """(..., 1): the share by which a shift may be diluted, if the change is not at `tau` but where the
+    posterior says.
 
     `rows` is the length of the shorter side.
     """
@@ -23,10 +24,11 @@ def misplacement(b: Backend, loss: Array, tau: Array, rows: Array) -> Array:
 def shift_interval(
     b: Backend, level: float, effect: Array, error: Array, shift: Array, support: Array
 ) -> tuple[Array, Array]:
-    """For a column in `support`, the end nearer zero is that of the normal law truncated at the selection's cut.
+    """For a column in `support`, the end nearer zero is that of the normal law truncated at the selection's
+    cut.
 
-    A column that only just passed may owe that to its noise, so its interval reaches back to zero. One far beyond
-    the cut gets the usual interval.
+    A column that only just passed may owe that to its noise, so its interval reaches back to zero. One far
+    beyond the cut gets the usual interval.
     """
     xp, tail = b.xp, (1 - level) / 2
     usual, far = -NormalDist().inv_cdf(tail), math.sqrt(-2 * math.log(tail))

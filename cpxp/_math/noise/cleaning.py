@@ -61,7 +61,10 @@ def _despiked(b: Backend, values: Array, reach: Array | float) -> Array:
 
 
 def without_spikes(b: Backend, columns: Columns, reach: Array | float | None = None) -> Columns:
-    """Wild cells are clipped. A row that is wild in most columns is a gap, unless it is the first or the last."""
+    """Wild cells are clipped.
+
+    A row that is wild in most columns is a gap, unless it is the first or the last.
+    """
     xp, live = b.xp, columns.live[..., None, :]
     if reach is None:
         reach = _SPIKE * _moves(b, columns.values, columns.seen[..., 1:] * columns.seen[..., :-1])[1]
@@ -113,7 +116,8 @@ def tidy(b: Backend, raw: Array, gaps: bool, outliers: bool) -> Columns:
 
 
 def loudness(b: Backend, columns: Columns) -> Array:
-    """(..., T): each row's variance over that of an ordinary row, at least one, so far as the columns share it.
+    """(..., T): each row's variance over that of an ordinary row, at least one, so far as the columns share
+    it.
 
     It comes from second differences, which steps and ramps hardly touch.
     """

@@ -1,4 +1,7 @@
-"""Stand-ins for missing cells, so that the cosine transform sees a whole series. The evidence allows for them."""
+"""Stand-ins for missing cells, so that the cosine transform sees a whole series.
+
+The evidence allows for them.
+"""
 
 import numpy as np
 
@@ -21,7 +24,9 @@ def _nearness(rows: int) -> np.ndarray:
 
 
 def _two_levels(b: Backend, values: Array, seen: Array) -> Array:
-    """Each column's best single step if that is clear, by least squares on its observed cells, or else its mean."""
+    """Each column's best single step if that is clear, by least squares on its observed cells, or else its
+    mean.
+    """
     xp, count = b.xp, total(b, seen)
     mean = ratio(b, inner(b, values, seen), count)
     later, sums = tail_sums(b, seen), tail_sums(b, (values - mean) * seen)
@@ -33,7 +38,9 @@ def _two_levels(b: Backend, values: Array, seen: Array) -> Array:
 
 
 def filled(b: Backend, values: Array, seen: Array) -> Array:
-    """Each gap takes its column's level, or an average of its neighbours if that predicts the observed cells better."""
+    """Each gap takes its column's level, or an average of its neighbours if that predicts the observed cells
+    better.
+    """
     xp, rows, level = b.xp, values.shape[-1], _two_levels(b, values, seen)
     shape = (*values.shape[:-1], len(_SHARPNESS), rows)
     nearness = b.kernels.table(_nearness, rows)

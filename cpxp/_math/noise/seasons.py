@@ -13,7 +13,8 @@ _FEWEST_CYCLES = 4  # with fewer, a pattern that repeats is a series of changes 
 _LONGEST_SQUARE, _DAY = 14, 24  # rows
 _TWO_MOVES = 0.3  # one over the number of phases that the pattern moves in, with room for noise
 _WINSOR = 3.0  # root mean squares at which a move is clipped, so that a few steps are no pattern
-# What a pattern must gain, in twice the log likelihood: for each phase, in each column that has it, and in all.
+# What a pattern must gain, in twice the log likelihood: for each phase, in each column that has it, and in
+# all.
 _PHASE_PRICE, _COLUMN_PRICE, _SEARCH_PRICE = 3.0, 15.0, 10.0
 _SHORTEST_WAVE = 14  # rows; a quicker one may be an overtone of regular steps
 _NEIGHBOURS, _LINE = (
@@ -25,7 +26,9 @@ _TRIALS = 13  # frequencies in each of two ever finer grids
 
 
 def _phases(rows: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For the moves between `rows` rows: every phase of every period at unit length, their periods, and those."""
+    """For the moves between `rows` rows: every phase of every period at unit length, their periods, and
+    those.
+    """
     periods = np.arange(2, min(_LONGEST_PATTERN, rows // (_FEWEST_CYCLES + 1)) + 1)
     member = np.concatenate([np.arange(rows - 1)[:, None] % n == np.arange(n) for n in periods], axis=1)
     return (
@@ -70,7 +73,9 @@ def energy(b: Backend, cosines: Array, live: Array) -> Array:
 
 
 def heights(b: Backend, spectrum: Array) -> Array:
-    """Each frequency's energy over that of the higher of the two stretches beside it, or zero if it is too slow."""
+    """Each frequency's energy over that of the higher of the two stretches beside it, or zero if it is too
+    slow.
+    """
     xp, size, gap = b.xp, spectrum.shape[-1], _LINE + 1 + _NEIGHBOURS // 2
     smooth, places = moving_average(b, spectrum[..., 1:], _NEIGHBOURS // 2), np.arange(size) - 1
     # Logarithms, since under a steep spectrum the lower stretch would be all that counts.
@@ -81,7 +86,9 @@ def heights(b: Backend, spectrum: Array) -> Array:
 
 
 def _waves(b: Backend, rows: int, frequency: Array) -> Array:
-    """(..., n, 2, T): a cosine and a sine about the middle row, at frequencies in half cycles over the series."""
+    """(..., n, 2, T): a cosine and a sine about the middle row, at frequencies in half cycles over the
+    series.
+    """
     angle = frequency[..., None] * ((ramp(b, rows) - (rows - 1) / 2) * (math.pi / rows))
     return b.xp.stack([b.xp.cos(angle), b.xp.sin(angle)], axis=-2)
 

@@ -1,4 +1,7 @@
-"""What the columns share: seasons, common factors and loud rows. It is found in a sample, and taken out of any."""
+"""What the columns share: seasons, common factors and loud rows.
+
+It is found in a sample, and taken out of any.
+"""
 
 from typing import NamedTuple
 
@@ -41,7 +44,9 @@ def most_factors(rows: int, columns: int) -> int:
 
 
 def may_share(b: Backend, columns: Columns, cosines: Array) -> Array:
-    """A quick look. Independent columns have a smooth pooled spectrum: a season adds a line, a factor makes it rough."""
+    """A quick look. Independent columns have a smooth pooled spectrum: a season adds a line, a factor makes
+    it rough.
+    """
     xp, count = b.xp, b.xp.maximum(total(b, columns.live), 1.0)
     height = heights(b, energy(b, cosines, columns.live))
     roughness = average(b, (height - 1) ** 2, b.cast(height > 0)) * count / 2
@@ -52,7 +57,10 @@ def may_share(b: Backend, columns: Columns, cosines: Array) -> Array:
 def own_noise(
     b: Backend, options: Options, columns: Columns, regressors: Array
 ) -> tuple[spectra.Models, Noise]:
-    """Each column on the `regressors`, under its own noise. A change passes for slow noise, and so does no harm."""
+    """Each column on the `regressors`, under its own noise.
+
+    A change passes for slow noise, and so does no harm.
+    """
     models = options.models(b, regressors.shape[-1], spectra.EVERYDAY)
     given, y = design(b, models, b.kernels.to_cosines(regressors)), b.kernels.to_cosines(columns.values)
     found = regress(b, models, given, y, columns.floor)

@@ -12,13 +12,14 @@ import numpy as np
 
 from ..._backends import Array, Backend, tree_map
 
-# The list is ordered, and work takes the first so many: white noise alone; hardly any memory; short memory; with a few
-# slow rivals; the everyday kinds; all.
+# The list is ordered, and work takes the first so many: white noise alone; hardly any memory; short memory;
+# with a few slow rivals; the everyday kinds; all.
 WHITE, MILD, BRIEF, SHORT, EVERYDAY, ALL = 1, 8, 10, 15, 30, 1000
 
 _WHITE_PRIOR = 0.5  # with no other column to learn from, noise is as likely to be white as not
 _HELD_FLOOR = 0.08  # fills the zeros in a moving average's spectrum, which real data never reaches
-# Spectra are smooth, so a model has one weight for each band of frequencies, which frees a long list's cost from T.
+# Spectra are smooth, so a model has one weight for each band of frequencies, which frees a long list's cost
+# from T.
 _BAND_SHARE, _WIDEST_BAND = 7, 24  # a band is a seventh of its frequency wide, and no more than so many
 _KNOTS = 24  # at which a step's information is tabulated; between them it is nearly linear
 # The prior variances of the z-scores of a slope and of a bend.

@@ -67,7 +67,10 @@ def _bound(xp: Any, column: tuple[Array, ...]) -> tuple[Array]:
 
 
 def bounds(panel: Panel, outliers: bool) -> Cleaning:
-    """From a few rows at the start, in the middle and at the end. A column that is still there is not clipped."""
+    """From a few rows at the start, in the middle and at the end.
+
+    A column that is still there is not clipped.
+    """
     b, rows, centre = panel.b, panel.rows, panel.rough_centre()
     if not outliers:
         return Cleaning(centre, b.full(centre.shape, math.inf))
@@ -136,7 +139,7 @@ def _shrunk(typical: Typical, phi: Array) -> Array:
 
 
 def whiten(xp: Any, column: tuple[Moments, Typical]) -> Whitening:
-    """A step passes for persistence, so a column's own counts only so far as the columns are seen to differ."""
+    """A step passes for persistence, so a column's own counts only so far as the columns differ."""
     moments, typical = column
     found = _variances(xp, moments)
     return _whitening(xp, moments.level.mean(xp), found, _shrunk(typical, found.phi(xp)))
@@ -163,7 +166,7 @@ def scan(panel: Panel, reading: Reading, columns: int) -> Curves:
 
 
 def read(panel: Panel, rows: Rows, typical: Typical, outliers: bool) -> tuple[Reading, Curves]:
-    """The first passes. Each needs only its own columns, so a strip of streamed data is fetched once for all."""
+    """The first passes. Each needs only its own columns, so a streamed strip is fetched once for all."""
 
     def on_strip(strip: Panel) -> Parts:
         reading = measure(strip, rows, bounds(strip, outliers), typical)
@@ -174,7 +177,8 @@ def read(panel: Panel, rows: Rows, typical: Typical, outliers: bool) -> tuple[Re
         )
 
     parts = panel.in_strips(on_strip)
-    return Reading(rows, *parts.joined[:2], typical), Curves(parts.joined[2], *parts.summed)
+    cleaning, moments, peak = parts.joined
+    return Reading(rows, cleaning, moments, typical), Curves(peak, *parts.summed)
 
 
 def is_valid(b: Backend, reading: Reading) -> Array:
@@ -217,9 +221,11 @@ def _tests(xp: Any, column: tuple[Moments, Typical, Sides, Array]) -> Tests:
     phi = xp.maximum(_shrunk(typical, net.phi(xp)), net.phi(xp) - _SURELY_OWN / xp.sqrt(net.count))
     t = z_under(_whitening(xp, white.mean, net, phi))[0]
     controls = (_difference(xp, *halves) for halves in (parts[:2], parts[2:]))
-    capped = (xp.minimum(d * d * n * white.level * white.precision, steps.DENSE_CAP) for d, n in controls)
+    early, late = (
+        xp.minimum(d * d * n * white.level * white.precision, steps.DENSE_CAP) for d, n in controls
+    )
     rows_worth = xp.maximum(information * left * (1 - phi) / (1 + phi), 0.25)
-    return Tests(*z_under(white), t * t, *capped, jump, net.level / rows_worth)
+    return Tests(*z_under(white), t * t, early, late, jump, net.level / rows_worth)
 
 
 def contrast(panel: Panel, reading: Reading, low: Array, tau: Array, high: Array) -> tuple[Tests, Tally]:
@@ -239,7 +245,7 @@ def contrast(panel: Panel, reading: Reading, low: Array, tau: Array, high: Array
         _counted(b, part, mark * _weights(b, rows))
         for part, mark in zip(found.parts, marks.parts, strict=True)
     )
-    sides = Sides(parts, _counted(b, found.move, marks.move * rows.paired), None)
+    sides = Sides(parts, _counted(b, found.move, marks.move * rows.paired), Tally(None, None))
     left = total(b, left_by_basis(b, rows)[1] * marks.move)
     return panel.per_column(_tests, (reading.moments, reading.typical, sides, left)), _counted(
         b, found.early, marks.early
@@ -247,7 +253,9 @@ def contrast(panel: Panel, reading: Reading, low: Array, tau: Array, high: Array
 
 
 def rankings(xp: Any, column: tuple[Moments, Typical, Array, Array]) -> tuple[Array, Array, Array]:
-    """Three ways in which a column may promise a change: by a step, by one under its own memory, and by that memory."""
+    """Three ways in which a column may promise a change: by a step, by one under its own memory, and by that
+    memory.
+    """
     moments, typical, peak, favour = column
     own = _variances(xp, moments).phi(xp)
     shrunk = _shrunk(typical, own)
@@ -261,8 +269,9 @@ def thin_projection(
 ) -> tuple[Array, Array]:
     """The data along a faint jump in many columns, and by how much more than one its z varies with no change.
 
-    The direction was fitted on the same rows, so noise alone gives the series a step. By Stein's lemma that is
-    the sum of the direction's derivatives, which is taken off. `null` is the mean z² where nothing changes.
+    The direction was fitted on the same rows, so noise alone gives the series a step. By Stein's lemma that
+    is the sum of the direction's derivatives, which is taken off. `null` is the mean z² where nothing
+    changes.
     """
     b, xp, rows = panel.b, panel.b.xp, reading.rows
     white = panel.per_column(whiten, (reading.moments, reading.typical))

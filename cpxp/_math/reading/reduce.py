@@ -1,4 +1,7 @@
-"""From the chosen series to the small panel. A long series is seen through views of a fixed number of rows."""
+"""From the chosen series to the small panel.
+
+A long series is seen through views of a fixed number of rows.
+"""
 
 import math
 from typing import NamedTuple

@@ -1,5 +1,6 @@
 """Choose the few series that are worth thinking about, among any number of columns."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -133,7 +134,9 @@ def _best_split(b: Backend, curves: Curves, live: Array, typical: Typical, colum
 
 
 def _leading(panel: Panel, reading: Reading, curves: Curves, tests: Tests, width: int, count: int) -> Array:
-    """(..., count): the columns that lead any of the rankings, with the lesser rankings' share of `width` first."""
+    """(..., count): the columns that lead any of the rankings, with the lesser rankings' share of `width`
+    first.
+    """
     b, xp = panel.b, panel.b.xp
     column = reading.moments, reading.typical, curves.peak, tests.z * tests.z + _FAVOUR
     main, *others = panel.per_column(passes.rankings, column)
@@ -202,19 +205,18 @@ def _projections(panel: Panel, first: Reading, curves: Curves, live: Array, most
         return series * passed, doubt * passed
 
     nothing = b.full((*panel.batch, rows), 0.0), b.full((*panel.batch, 1), 0.0)
-    reading, dense, found, known = first, curves.dense, [], list(first.rows.basis)
+    reading, dense, found, known = first, curves.dense, list[tuple[Array, Array]](), list(first.rows.basis)
     while len(found) < most and b.flow.possible(going := worth(dense) & plain):
         tau = passes.place_of(b, dense)
-        found.append(b.flow.when(going, lambda reading=reading, tau=tau: project(reading, tau), nothing))
-        if len(found) < most and b.flow.known(found[-1][1] > 0):
-            known.append(before(b, rows, tau) / math.sqrt(rows))
-            basis = _orthonormal(b, xp.stack(known, axis=-2), trust, 1e-5)
-            reading = passes.measure(
-                panel, passes.row_constants(b, rows, trust, basis), first.cleaning, first.typical
-            )
-            dense = passes.scan(panel, reading, panel.columns).dense
-        else:
+        found.append(b.flow.when(going, functools.partial(project, reading, tau), nothing))
+        if len(found) == most or not b.flow.known(found[-1][1] > 0):
             break
+        known.append(before(b, rows, tau) / math.sqrt(rows))
+        constants = passes.row_constants(
+            b, rows, trust, _orthonormal(b, xp.stack(known, axis=-2), trust, 1e-5)
+        )
+        reading = passes.measure(panel, constants, first.cleaning, first.typical)
+        dense = passes.scan(panel, reading, panel.columns).dense
     if not found:
         return b.full((*panel.batch, 0, rows), 0.0), b.full((*panel.batch, 0), 0.0)
     return xp.stack([series for series, _ in found], axis=-2), xp.concat(

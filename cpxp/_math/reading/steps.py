@@ -1,4 +1,7 @@
-"""The steps that the fold runs over all the data. Here each column's noise is AR(1), which is enough to rank them."""
+"""The steps that the fold runs over all the data.
+
+Here each column's noise is AR(1), which is enough to rank them.
+"""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -118,7 +121,9 @@ class Splits(NamedTuple):
 
 @dataclass(frozen=True)
 class Scan(_Step):
-    """Each column's largest z² for a step; and for each split, the sums for a dense change and for a sparse one."""
+    """Each column's largest z² for a step; and for each split, the sums for a dense change and for a sparse
+    one.
+    """
 
     def __call__(self, xp: Any, past: Past, cell: Array, row: tuple[Rows, Splits], column: Any) -> Totals:
         (rows, splits), (cleaning, white) = row, column

@@ -53,7 +53,8 @@ def answer(panel: Panel, found: survey.Survey, width: int, needed: float) -> Ans
     )
     stands = found.tame & fitted.fits & survey.forgetful(b, found, every, rows)
     if screened:
-        # What the moved columns among the kept do not explain must be chance, unless the row is certain anyway.
+        # What the moved columns among the kept do not explain must be chance, unless the row is certain
+        # anyway.
         most = xp.maximum(total(b, every.explained), xp.max(sums, axis=-1, keepdims=True))
         others = most - total(b, fitted.moved * (b.kernels.take(every.explained, kept) - 1))
         missed = dense_evidence(b, others, xp.maximum(found.live, 1.0), _DENSE_ERRORS) > 0

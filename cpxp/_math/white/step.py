@@ -16,7 +16,8 @@ _BEATS_LINE = 2.0  # in z², by which a step must fit better than a straight tre
 _SPANS = (2, 8)  # rows, over which sums of the noise must have the variance that white noise gives them
 _ERRORS = 3.5  # standard errors that chance hardly reaches
 _HARMLESS = 0.05  # a relative error in a variance that does no harm
-# With no change, a given Bayes factor gets rarer as the fourth root of the columns, which spread the prior more thinly.
+# With no change, a given Bayes factor gets rarer as the fourth root of the columns, which spread the prior
+# more thinly.
 _PAR_WIDTH, _WIDEST = 7.0, 128.0
 _UNEVEN = 24.0  # the z² for a step in the rows' loudness
 
@@ -52,7 +53,10 @@ def _evenly_loud(b: Backend, residual: Array, live: Array, information: Array) -
 
 
 def fit_step(b: Backend, series: Array, census: Census, needed: float) -> Fitted:
-    """`series` is (..., W, T) in the data's units. A change is real if its log Bayes factor reaches `needed`."""
+    """`series` is (..., W, T) in the data's units.
+
+    A change is real if its log Bayes factor reaches `needed`.
+    """
     xp, rows = b.xp, series.shape[-1]
     row, live = ramp(b, rows), census.live[..., None]
     split, values = row[1:], b.kernels.laid_out(series - series[..., :1])

@@ -1,4 +1,6 @@
-"""What the short path asks of every column: its first four moments, and its evidence for a step at a few splits."""
+"""What the short path asks of every column: its first four moments, and its evidence for a step at a few
+splits.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -178,7 +180,10 @@ def independent(b: Backend, series: Array) -> Array:
 
 
 def worth_a_survey(panel: Panel) -> Array:
-    """False where a few columns of large data already show tails, memory or a factor. Moves hide the steps."""
+    """False where a few columns of large data already show tails, memory or a factor.
+
+    Moves hide the steps.
+    """
     b, xp = panel.b, panel.b.xp
     if panel.rows * panel.columns < _TRIED_FROM or not panel.source.resident:
         return b.full(panel.batch, 1.0) > 0
