@@ -7,6 +7,7 @@ import report
 PARTS = {
     "errors": (accuracy_one.errors, 1000),
     "coverage": (accuracy_one.coverage, 1000),
+    "shifts": (accuracy_one.shifts, 200),
     "detect": (accuracy_many.detection, 1000),
     "segment": (accuracy_many.segmentation, 200),
 }
@@ -14,7 +15,7 @@ PARTS = {
 
 def main() -> None:
     options = report.parser(__doc__, parts=tuple(PARTS))
-    options.add_argument("--replications", type=int, help="by default 1,000, or 200 for segment")
+    options.add_argument("--replications", type=int, help="by default 1,000, or 200 for shifts and segment")
     args = options.parse_args()
     for name in [args.part] if args.part else PARTS:
         run, count = PARTS[name]

@@ -49,6 +49,22 @@ def errors(count: int) -> list[str]:
     ]
 
 
+def shifts(count: int) -> list[str]:
+    """Of `shift_interval`, among the columns in the support. Twenty columns of 200 move."""
+    rows = []
+    for ar in (0, 0.5):
+        for name, size in (("marginal", 0.45), ("strong", 2.0)):
+            jump, held = np.pad(np.full(20, size * (1 + 1.5 * ar)), (0, 180)), []
+            for x, _ in batches(
+                cpxp.Design(T=200, p=200, tau=80, mean_after=jump, rho=0, ar=ar), count, name
+            ):
+                fit = cpxp.locate(x)
+                low, high = fit.shift_interval()
+                held.append(((low <= jump) & (jump <= high))[fit.support])
+            rows.append([f"AR(1) {ar}" if ar else "white", name, f"{np.concatenate(held).mean():.3f}"])
+    return [report.table(["noise", "shifts", "coverage"], rows)]
+
+
 def coverage(count: int) -> list[str]:
     levels, rows = (0.8, 0.95, 0.99), []
     for name, (design, spoil) in CASES.items():

@@ -75,6 +75,6 @@ CASES: dict[str, tuple[Design, Spoil | None]] = {
     "blocks missing, factors and AR(1)": (_design(n_factors=3, ar=0.5), _long_gaps),
     "one wild cell": (_design(), _wild_cell),
     "one wild row": (_design(), _wild_row),
-    "fails: trends in every column": (_design(), _trends),
-    "fails: a jump too faint to detect": (_design(scale=0.2), None),
+    "trends in every column": (_design(), _trends),
+    "a jump too faint to detect": (_design(scale=0.2), None),
 }

@@ -1,4 +1,4 @@
-"""Time cpxp on every usable backend, beside its peers and one pass over the data. Answers are checked."""
+"""Time cpxp on every usable backend, beside its peers and one read of the data. Answers are checked."""
 
 import report
 import speed_backends

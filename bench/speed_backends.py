@@ -8,13 +8,13 @@ import numpy as np
 import peers
 import report
 from matplotlib.figure import Figure
-from timing import Timing, Work, check, clear_change, duration, locating, one_pass, race, usable_backends
+from timing import Timing, Work, check, clear_change, duration, locating, one_read, race, usable_backends
 
 import cpxp
 from cpxp._backends import choose, to_host
 
 _ROWS = 128
-_FLOOR = "one pass, NumPy"
+_FLOOR = "one read, NumPy"
 # The peers are stopped where they would take minutes, or more memory than the data.
 _PEERS = {"skchange ESAC": (peers.esac, 10**6), "ruptures Binseg": (peers.binseg, 10**5)}
 
@@ -30,11 +30,11 @@ def _cell(timing: Timing, backend: str) -> str:
 
 
 def over_columns(quick: bool, folder: Path) -> str:
-    widths = [10**k for k in range(2, 4 if quick else 8)]
+    widths = [10**k for k in range(2, 4 if quick else 7)]
     series: dict[str, dict[int, Timing]] = {}
     for p in widths:
         x = clear_change(_ROWS, p, "float32")
-        series.setdefault(_FLOOR, {})[p] = race(one_pass(x))[0]
+        series.setdefault(_FLOOR, {})[p] = race(one_read(x))[0]
         for name, work in _contenders(x, quick):
             timing = series.setdefault(name, {})[p] = race(work, rounds=2)[0]
             check(timing, int(0.4 * _ROWS))

@@ -1,24 +1,30 @@
-"""The speed and memory targets, each as a ratio measured in one run."""
+"""What each job costs, as a ratio measured in one run.
 
+A read is the time of `ones @ x` on float32 of the same size.
+"""
+
+import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import peers
+from hard_cases import NOISES, Case
 from scenarios import CHANGES, with_five_changes
-from timing import check, clear_change, duration, locating, one_pass, peak_bytes, race, usable_backends
+from timing import check, clear_change, duration, locating, one_read, peak_bytes, race, usable_backends
 
 import cpxp
 
-HEADER = ("work", "measured", "target", "met", "times")
-Row = tuple[str, str, str, str, str]
+HEADER = ("work", "measured", "times")
+Row = tuple[str, str, str]
 
 
-def _row(work: str, value: float, unit: str, target: str, *seconds: float) -> Row:
-    limit = float(target[2:])
-    met = value <= limit if target.startswith("≤") else value >= limit
-    figure = f"{value:.0f}" if value >= 100 else f"{value:.2g}" if value < 10 else f"{value:.1f}"
-    return work, figure + unit, target, "yes" if met else "**no**", " and ".join(map(duration, seconds))
+def _row(work: str, value: float, unit: str, *seconds: float) -> Row:
+    figure = f"{value:.0f}" if value >= 10 else f"{value:.1f}"
+    return work, figure + unit, " and ".join(map(duration, seconds))
 
 
 def _shape(x: np.ndarray) -> str:
@@ -32,81 +38,144 @@ def _jitted(x: np.ndarray) -> Iterator[Row]:
         fit = cpxp.locate(x)
         return fit, fit.confidence_interval()
 
-    for columns in (x.shape[1] // 10, x.shape[1]):
+    for columns in (x.shape[1] // 100, x.shape[1]):
         began = time.perf_counter()
         compiled = jax.jit(whole_job).lower(jax.ShapeDtypeStruct((len(x), columns), x.dtype)).compile()
-        yield _row(
-            f"JAX: tracing and compiling at p = {columns:,}", time.perf_counter() - began, " s", "≤ 10"
-        )
+        yield _row(f"JAX: tracing and compiling at p = {columns:,}", time.perf_counter() - began, " s")
     on_device = jax.numpy.asarray(x)
-    ours, floor = race(lambda: int(jax.block_until_ready(compiled(on_device))[0].tau), one_pass(x))
-    passes = check(ours, 102) / floor.seconds
-    yield _row(f"{_shape(x)}, `adaptive`, jitted JAX", passes, " passes", "≤ 30", ours.seconds, floor.seconds)
+    ours, floor = race(lambda: int(jax.block_until_ready(compiled(on_device))[0].tau), one_read(x))
+    reads = check(ours, 90) / floor.seconds
+    yield _row(f"{_shape(x)}, `adaptive`, jitted JAX", reads, " reads", ours.seconds, floor.seconds)
     share = compiled.memory_analysis().temp_size_in_bytes / x.nbytes
-    yield _row("the same: working memory", 100 * share, "% of the input", "≤ 25")
+    yield _row("the same: working memory", 100 * share, "% of the input")
 
 
-def against_one_pass(shrink: int) -> Iterator[Row]:
-    x = clear_change(256, 10**6 // shrink, "float32")
-    floor, *timings = race(one_pass(x), locating(x, "plugin"), locating(x), rounds=5)
-    for method, ours, target in zip(("plugin", "adaptive"), timings, ("≤ 5", "≤ 15"), strict=True):
-        passes = check(ours, 102) / floor.seconds
-        yield _row(f"{_shape(x)}, `{method}`, NumPy", passes, " passes", target, ours.seconds, floor.seconds)
-    for name, work in (("locate", locating(x)), ("detect", lambda: cpxp.detect(x))):
+def _with(x: np.ndarray, where: object, value: float) -> np.ndarray:
+    x[where] = value
+    return x
+
+
+def _in_reads(name: str, floor: np.ndarray, work: Callable[[], object], truth: object) -> Row:
+    ours, read = race(work, one_read(floor))
+    return _row(name, check(ours, truth) / read.seconds, " reads", ours.seconds, read.seconds)
+
+
+def plugin_in_reads(shrink: int) -> Iterator[Row]:
+    x, rng = clear_change(256, 10**6 // shrink, "float32"), np.random.default_rng(0)
+    for name, form, policy in (
+        ("clean", lambda: x, "raise"),
+        ("clean, with gaps allowed", lambda: x, "omit"),
+        ("column-major", lambda: np.asfortranarray(x), "raise"),
+        ("one NaN", lambda: _with(x, (7, 77), np.nan), "omit"),
+        ("5% NaN", lambda: _with(x, rng.random(x.shape, np.float32) < 0.05, np.nan), "omit"),
+    ):
+        work = lambda data=form(), policy=policy: cpxp.locate(data, method="plugin", nan_policy=policy).tau  # noqa: B008
+        yield _in_reads(f"`plugin`, {_shape(x)}, {name}", x, work, 102)
+
+
+def adaptive_in_reads(shrink: int) -> Iterator[Row]:
+    """Ten columns step by 2 at row 90."""
+    rng = np.random.default_rng(0)
+    z = rng.standard_normal((256, 400_000 // shrink), np.float32)
+    factors = lambda: (
+        rng.standard_normal((256, 3), np.float32) @ rng.standard_normal((3, z.shape[1]), np.float32)
+    )
+
+    def stepped(x: np.ndarray) -> np.ndarray:
+        x[..., 90:, :10] += 2
+        return x
+
+    x = stepped(z.copy())
+    yield _in_reads(f"`detect`, {_shape(x)}", z, lambda: 1000 * cpxp.detect(x).pvalue, 5)
+    yield _in_reads(f"`segment`, {_shape(x)}", z, lambda: cpxp.segment(x).taus, [90])
+    forms = {
+        f"{_shape(x)}, clean": lambda: x,
+        "one wild cell": lambda: _with(x.copy(), (30, 777), 1000),
+        "one NaN": lambda: _with(x.copy(), (30, 777), np.nan),
+        "uint8": lambda: (16 * x + 100).astype(np.uint8),
+        "column-major": lambda: np.asfortranarray(x),
+        "lognormal noise": lambda: stepped(np.exp(0.7 * z)),
+        "three factors": lambda: x + factors(),
+        "lognormal noise, factors and 5% NaN": lambda: _with(
+            stepped(np.exp(0.7 * z) + factors()), rng.random(z.shape, np.float32) < 0.05, np.nan
+        ),
+    }
+    for name, form in forms.items():
+        yield _in_reads(
+            f"`locate`, {name}", z, locating(form(), nan_policy="omit" if "NaN" in name else None), 90
+        )
+    tall, batch = (z.reshape(-1)[: 10**8 // shrink].reshape(shape) for shape in ((-1, 500), (-1, 200, 50)))
+    yield _in_reads(f"`locate`, {_shape(tall)}", z, locating(stepped(tall.copy())), 90)
+    name = f"`locate`, a batch of {len(batch):,} × 200 × 50"
+    yield _in_reads(name, z, locating(stepped(batch.copy())), np.full(len(batch), 90))
+    for name, data in (("wide", x), ("tall", stepped(tall.copy())), ("wide, with factors", x + factors())):
         yield _row(
-            f"the same: working memory of `{name}`",
-            100 * peak_bytes(work) / x.nbytes,
+            f"`locate`: working memory, {name}",
+            100 * peak_bytes(locating(data)) / data.nbytes,
             "% of the input",
-            "≤ 25",
         )
     if "jax" in usable_backends() and shrink == 1:
         yield from _jitted(x)
-    x = clear_change(500_000 // shrink, 500, "float32")
-    yield _row(
-        f"{_shape(x)}: working memory", 100 * peak_bytes(locating(x)) / x.nbytes, "% of the input", "≤ 25"
-    )
+
+
+def small_and_hard(shrink: int) -> Iterator[Row]:
+    clean = Case(NOISES["white"].noise, 200, 750).data(0)
+    for name in ("skewed", "factors and tails", "walks"):
+        x = Case(NOISES[name].noise, 200, 750, size=3).data(0)
+        hard, easy = (check(timing, 90) for timing in race(locating(x), locating(clean)))
+        yield _row(f"`locate`, 200 × 750, {name}, against clean", hard / easy, "× the time", hard, easy)
+
+
+def reading(shrink: int) -> Iterator[Row]:
+    for rows, columns in ((200_000 // shrink, 20), (200, 50_000 // shrink)):
+        x = np.random.default_rng(0).normal(50, 10, (rows, columns)).round(3)
+        with tempfile.TemporaryDirectory() as folder:
+            frame = pd.DataFrame(x, pd.date_range("2000", periods=rows, freq="h", name="time")).add_prefix(
+                "c"
+            )
+            frame.to_csv(path := Path(folder, "table.csv"))
+            works = (
+                lambda p: cpxp.read(p).values.sum(),
+                lambda p: pd.read_csv(p).iloc[:, 1:].to_numpy().sum(),
+            )
+            ours, theirs = (
+                check(t, x.sum(), 1e-2) for t in race(*(partial(work, path) for work in works), rounds=2)
+            )
+        yield _row(
+            f"`read`, {rows:,} × {columns:,}, against pandas", ours / theirs, "× the time", ours, theirs
+        )
 
 
 def against_peers(shrink: int) -> Iterator[Row]:
-    for rows, columns, peer, name, target in (
-        (256, 10**5 // shrink, peers.esac, "skchange's ESAC", "≥ 15"),
-        (256, 10**4 // shrink, peers.binseg, "ruptures' Binseg", "≥ 100"),
-        (425, 750, peers.esac, "skchange's ESAC", "≥ 1"),
+    for rows, columns, peer, name in (
+        (256, 10**5 // shrink, peers.esac, "skchange's ESAC"),
+        (256, 10**4 // shrink, peers.binseg, "ruptures' Binseg"),
+        (425, 750, peers.esac, "skchange's ESAC"),
     ):
         x = clear_change(rows, columns, "float64")
         times = [check(timing, int(0.4 * rows)) for timing in race(locating(x), lambda: peer(x))]  # noqa: B023
-        yield _row(f"{_shape(x)}, against {name}", times[1] / times[0], "× faster", target, *times)
+        yield _row(f"{_shape(x)}, against {name}", times[1] / times[0], "× faster", *times)
     x = with_five_changes(cpxp.simulate(T=600, p=500, scale=0, rho=0, rng=0).x, np.random.default_rng(0))
     ours, theirs = race(lambda: cpxp.segment(x).taus, lambda: peers.seeded_esac(x))
     name = f"`segment` on {_shape(x)}, against seeded ESAC"
-    yield _row(name, theirs.seconds / check(ours, CHANGES), "× faster", "≥ 3", ours.seconds, theirs.seconds)
-
-
-def batch_against_loop(shrink: int) -> Iterator[Row]:
-    xs = clear_change(200, 50, "float64", size=10_000 // shrink)
-    both = race(locating(xs), lambda: np.array([locating(x)() for x in xs]), rounds=1)
-    batch, loop = (check(timing, np.full(len(xs), 80)) for timing in both)
-    yield _row(
-        f"{len(xs):,} data sets of 200 × 50, against a loop", loop / batch, "× faster", "≥ 3", batch, loop
-    )
+    yield _row(name, theirs.seconds / check(ours, CHANGES), "× faster", ours.seconds, theirs.seconds)
 
 
 def growth(shrink: int) -> Iterator[Row]:
-    """With `segment`, the target for rows is what T·log T allows."""
     n = 10**5 // shrink
-    for task, axis, shapes, target in (
-        ("locate", "columns", ((256, n), (256, 10 * n)), "≤ 12"),
-        ("locate", "rows", ((n // 2, 500), (5 * n, 500)), "≤ 12"),
-        ("segment", "columns", ((200, n // 10), (200, n)), "≤ 12"),
-        ("segment", "rows", ((n // 10, 100), (n, 100)), "≤ 12.5"),
+    for task, axis, shapes in (
+        ("locate", "columns", ((256, n), (256, 10 * n))),
+        ("locate", "rows", ((n // 2, 500), (5 * n, 500))),
+        ("segment", "columns", ((200, n // 10), (200, n))),
+        ("segment", "rows", ((n // 10, 100), (n, 100))),
     ):
         xs = [clear_change(*shape, "float32") for shape in shapes]
         works = [locating(x) if task == "locate" else lambda x=x: cpxp.segment(x).taus.squeeze() for x in xs]
         timings = race(*works, rounds=2)
         small, large = (check(timing, int(0.4 * len(x))) for timing, x in zip(timings, xs, strict=True))
         name = f"`{task}`: ten times the {axis}, up to {_shape(xs[1])}"
-        yield _row(name, large / small, "× the time", target, small, large)
-        yield _row("the same", peak_bytes(works[1]) / peak_bytes(works[0]), "× the memory", target)
+        yield _row(name, large / small, "× the time", small, large)
+        yield _row("the same", peak_bytes(works[1]) / peak_bytes(works[0]), "× the memory")
 
 
 def study_against_noise(shrink: int) -> Iterator[Row]:
@@ -125,7 +194,15 @@ def study_against_noise(shrink: int) -> Iterator[Row]:
 
         ours, noise = race(run, draw)
         name = f"`plugin` study of {count} × {rows} × {columns}, against drawing its noise"
-        yield _row(name, check(ours, 0) / noise.seconds, "× the time", "≤ 3", ours.seconds, noise.seconds)
+        yield _row(name, check(ours, 0) / noise.seconds, "× the time", ours.seconds, noise.seconds)
 
 
-GROUPS = (against_one_pass, against_peers, batch_against_loop, growth, study_against_noise)
+GROUPS = (
+    plugin_in_reads,
+    adaptive_in_reads,
+    against_peers,
+    small_and_hard,
+    growth,
+    reading,
+    study_against_noise,
+)

@@ -56,17 +56,17 @@ def clear_change(rows: int, columns: int, dtype: str, **options: Any) -> Any:
     return cpxp.simulate(T=rows, p=columns, scale=scale, rho=0, rng=0, dtype=dtype, **options).x
 
 
-def locating(x: Any, method: str = "adaptive") -> Work:
+def locating(x: Any, method: str = "adaptive", **options: Any) -> Work:
     """An estimate with its default interval. Bringing both to the host waits for the device."""
 
     def work() -> np.ndarray:
-        fit = cpxp.locate(x, method=method)
+        fit = cpxp.locate(x, method=method, **options)
         return np.stack([to_host(a) for a in (fit.tau, *fit.confidence_interval())])[0]
 
     return work
 
 
-def one_pass(x: np.ndarray) -> Work:
+def one_read(x: np.ndarray) -> Work:
     return lambda: np.ones(len(x), x.dtype) @ x
 
 

@@ -103,6 +103,10 @@ class Backend:
         """
         return (self,)
 
+    def on_device(self) -> contextlib.AbstractContextManager[Any]:
+        """Make this the current device for a while, in a library that has one."""
+        return contextlib.nullcontext()
+
     def scope(self) -> contextlib.AbstractContextManager[Any]:
         # Lanes that a `where` discards may overflow, and invalid data is reported by its position instead.
         return np.errstate(all="ignore")

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
@@ -155,10 +154,11 @@ class CuPy(Backend):
     def holds(self, a: Array) -> bool:
         return isinstance(a, cupy.ndarray)
 
-    @contextlib.contextmanager
-    def scope(self) -> Iterator[None]:
-        with self.device:  # CuPy's creation functions ignore `device=`
-            yield
+    def on_device(self) -> contextlib.AbstractContextManager[Any]:
+        return cupy.cuda.Device(self.device.id)
+
+    def scope(self) -> contextlib.AbstractContextManager[Any]:
+        return self.on_device()  # CuPy's creation functions ignore `device=`
 
 
 def devices() -> list[str]:

@@ -40,6 +40,17 @@ class Flow(Job):
         """A static size that is at least every `value`, up to `limit`."""
         return min(math.ceil(float(self.xp.max(value))), limit)
 
+    def sized(self, value: Array, sizes: tuple[int, ...], fn: Callable[[int], State]) -> State:
+        """`fn` of a size that is at least every `value`. A compiler chooses among the ascending `sizes`."""
+        return fn(self.bound(value, sizes[-1]))
+
+    def extent(self, weights: Array) -> tuple[int, int] | None:
+        """From the first place on the last axis that some member weighs to just past the last, if that is
+        known.
+        """
+        used = np.flatnonzero(self.b.to_host(weights).reshape(-1, weights.shape[-1]).any(axis=0))
+        return (int(used[0]), int(used[-1]) + 1) if len(used) else (0, 1)
+
     def padded(self, size: int, limit: int) -> int:
         """`size`, or more up to `limit` where each distinct shape has to be compiled."""
         return size

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+from .._backends import choose
 from .._tasks import detect as _detect
 from .._tasks import locate as _locate
 from .._tasks import segment as _segment
@@ -41,7 +42,8 @@ def _labelled(
         omits = isinstance(x, Table) and not uses(as_method(options.get("method", "adaptive")), Inspect)
         options["nan_policy"] = "omit" if omits else "raise"
     try:
-        result = task(values, time_axis=time_axis, **options)
+        with choose(values).on_device():
+            result = task(values, time_axis=time_axis, **options)
     except BadCell as error:
         value, masked, member, row, column = error.args
         row = f"{row} ({printable(labels.rows[row])})" if labels.rows else row

@@ -48,7 +48,7 @@ def flattened(x: Any, time_axis: int, column_axes: tuple[int, ...]) -> Any:
     if not is_native(x):
         return _Flattened(x, order, len(column_axes))
     b = choose(x)
-    with b.scope():
+    with b.on_device():
         return b.xp.reshape(
             b.xp.permute_dims(x, order), (*(x.shape[axis] for axis in order[: len(batch) + 1]), -1)
         )

@@ -134,15 +134,8 @@ class Panel:
         return b.flow.columnwise(piece, self.columns, math.prod(table.shape[:-1])).summed
 
     def used_rows(self, weights: Array) -> Window:
-        used = self.b.flow.nonzero(weights) if self.cells >= _SKIPS_ROWS_FROM else None
-        if used is None:
-            return Window.whole(self.rows)
-        ends = self.b.to_host(used)
-        return (
-            Window(int(ends[0]), int(ends[-1] - ends[0]) + 1, self.rows)
-            if len(ends)
-            else Window(0, 1, self.rows)
-        )
+        ends = self.b.flow.extent(weights) if self.cells >= _SKIPS_ROWS_FROM else None
+        return Window.whole(self.rows) if ends is None else Window(ends[0], ends[1] - ends[0], self.rows)
 
     def tallies(self, *weights: Array) -> tuple[Tally, ...]:
         """The sums over time under each of the `weights`, which are (..., T)."""

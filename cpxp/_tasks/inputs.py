@@ -234,17 +234,15 @@ def compute_valid(
     for b in data.b.attempts(data.array)[:-1] if tries else ():
         if not bool(b.xp.any(invalid(result := compute(replace(data, b=b), *job, **options)))):
             return result
-    with data.b.scope():
-        result = compute(data, *job, **options)
-        require_valid(data, invalid(result))
+    result = compute(data, *job, **options)
+    require_valid(data, invalid(result))
     return result
 
 
 def require_valid(data: Data, invalid: Array) -> None:
     """Raise if a member is known to be invalid. Traced values cannot be known."""
-    with data.b.scope():
-        if not is_traced(found := data.b.xp.any(invalid)) and bool(found):
-            raise why_invalid(data)
+    if not is_traced(found := data.b.xp.any(invalid)) and bool(found):
+        raise why_invalid(data)
 
 
 def why_invalid(data: Data) -> ValueError:

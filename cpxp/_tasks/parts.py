@@ -1,6 +1,8 @@
 """The public building blocks: thresholding, the loss scan and the limit laws."""
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec
 
 import numpy as np
 
@@ -10,6 +12,8 @@ from .._math.paper import least_squares
 from .._panel import Panel
 from .inputs import Footprint, accept, as_array, compute, require_valid
 from .margins import Request, check_request, sampler_for
+
+Arguments = ParamSpec("Arguments")
 
 
 def _numbers(**named: Any) -> tuple[Any, ...]:
@@ -21,11 +25,28 @@ def _numbers(**named: Any) -> tuple[Any, ...]:
     return b, *(b.cast(a) if b.holds(a) else b.array(np.asarray(a)) for a in arrays)
 
 
+def _on_device(fn: Callable[Arguments, Array]) -> Callable[Arguments, Array]:
+    """`fn`, with the device of its first array as the current one. Some libraries work on no other."""
+
+    @functools.wraps(fn)
+    def wrapped(*args: Arguments.args, **options: Arguments.kwargs) -> Array:
+        arrays = (
+            a
+            for a in (*args, *options.values())
+            if is_native(a) and not isinstance(a, np.ndarray | np.generic)
+        )
+        with choose(next(arrays, None)).on_device():
+            return fn(*args, **options)
+
+    return wrapped
+
+
 def _require(condition: Array, message: str) -> None:
     if not is_traced(condition) and not to_host(condition).all():
         raise ValueError(message)
 
 
+@_on_device
 def soft_threshold(x: Any, threshold: Any) -> Array:
     """Move each value toward zero by `threshold`, and no further than zero.
 
@@ -44,6 +65,7 @@ def _scan(panel: Panel, _: None, mean_before: Array, mean_after: Array) -> tuple
     return loss[..., :-1], ~panel.b.xp.isfinite(loss[..., -1])
 
 
+@_on_device
 def loss_scan(
     x: Any, mean_before: Any, mean_after: Any, *, nan_policy: str = "raise", time_axis: int | None = None
 ) -> Array:
@@ -75,6 +97,7 @@ def loss_scan(
     return loss
 
 
+@_on_device
 def loss_minimizer(loss: Any) -> Array:
     """The first τ at which a `loss_scan` is least.
 
@@ -92,6 +115,7 @@ def _apply(b: Backend, fn: Any, values: Array) -> Array:
     return fn(b, values)
 
 
+@_on_device
 def brownian_pdf(x: Any) -> Array:
     """Density of the arg-max of 2W(ζ) − |ζ|: the limit of ξ²/σ² times the error, for a vanishing jump.
 
@@ -102,6 +126,7 @@ def brownian_pdf(x: Any) -> Array:
     return b.run(_apply, brownian.density, x)
 
 
+@_on_device
 def brownian_cdf(x: Any) -> Array:
     """Distribution function of the law of `brownian_pdf`.
 
@@ -112,6 +137,7 @@ def brownian_cdf(x: Any) -> Array:
     return b.run(_apply, brownian.distribution, x)
 
 
+@_on_device
 def brownian_quantile(q: Any) -> Array:
     """Quantile function of the law of `brownian_pdf`.
 
@@ -131,6 +157,7 @@ def _walk(b: Backend, request: Request, key: Any, delta: Array, margin: Array = 
     return random_walk.coverage(b, delta, margin, *simulation)
 
 
+@_on_device
 def random_walk_margin(
     delta: Any, level: float = 0.95, *, noise: Any = "gaussian", n_paths: int = 3000, rng: Any = 0
 ) -> Array:
@@ -148,6 +175,7 @@ def random_walk_margin(
     return b.run(_walk, request, b.random.key(rng), delta)
 
 
+@_on_device
 def random_walk_coverage(
     delta: Any, margin: Any, *, noise: Any = "gaussian", n_paths: int = 3000, rng: Any = 0
 ) -> Array:

@@ -1,5 +1,6 @@
 """The control flow of the eager backends, expressed so that it compiles."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -42,6 +43,13 @@ class TracedFlow(Flow):
 
     def unrolled(self, count: int) -> int:
         return 1
+
+    def sized(self, value: Array, sizes: tuple[int, ...], fn: Callable[[int], State]) -> State:
+        index = jnp.sum(_pooled(jnp.max(value) > jnp.array(sizes[:-1])))
+        return lax.switch(index, [functools.partial(fn, size) for size in sizes])
+
+    def extent(self, weights: Array) -> None:
+        return None
 
     def nonzero(self, weights: Array) -> None:
         return None

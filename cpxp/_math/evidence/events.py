@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 from ..._backends import Array, Backend
 from ..estimate import GRADUAL, NONE, SEVERAL, STEP, TRANSIENT
-from ..vectors import one_hot, pick, ramp, ratio, tail_sums, total
+from ..vectors import average, one_hot, pick, ramp, ratio, tail_sums, total
 from .chance import FURTHER
-from .fit import Fit
+from .fit import Fit, in_slow_noise
 from .small import Small
 from .sparsity import rough_evidence
 
@@ -26,6 +26,7 @@ _ALIKE, _SAME_COLUMNS = (
     0.3,
 )  # cosines between two jumps, and between their sizes, that relate two changes
 _CANCELS = 0.4  # the share of the larger squared jump that may remain when one change undoes another
+_SOME_SLOW = 4.0  # if one column in so many is slow, the steps of the others may be slow noise too
 _SHORTEST_RAMP = 2  # further rows; a move over two rows is a step whose place is in doubt
 
 
@@ -120,7 +121,8 @@ def events(b: Backend, small: Small, fit: Fit, needed: float) -> Events:
     # One row at an end may be a wild row, so it counts only if nothing else changed.
     lone_row = (end <= 1) | (start >= rows - 1)
     top = xp.max(xp.where(leads & ~blip & ~lone_row, best, -math.inf), axis=-1, keepdims=True)
-    clear = _CLEAR * ratio(b, (fit.slow[..., None, :] @ fit.moved)[..., 0, :], xp.sum(fit.moved, axis=-2))
+    wandering = xp.minimum(_SOME_SLOW * average(b, fit.slow, small.live), 1.0)
+    clear = _CLEAR * xp.maximum(in_slow_noise(b, fit), wandering)
     real = (
         leads
         & ~blip

@@ -217,7 +217,11 @@ def _fit(b: Backend, models: Models, small: Small, votes: Array, changes: Change
     rests_on = ratio(b, xp.sum(pull**2 / narrow, axis=-2), xp.sum(pull**2, axis=-2))
     # Each change makes another likelier.
     cost = _price_of_place(b, rows / xp.maximum(total(b, changes.used), 1.0), rests_on, strength)
-    cost = cost - _familiarity(b, moved, prior.share[..., :slots], changes.used) / overlap
+    # Slow noise strays in the same columns again and again, so they earn nothing by it.
+    cost = (
+        cost
+        - _familiarity(b, moved * (1 - slow[..., None]), prior.share[..., :slots], changes.used) / overlap
+    )
     cost = cost + SHAPE_COST * xp.minimum(xp.abs(changes.length) / _FULL_COST_FROM, 1.0)
     evidence, hope, boldly = (
         xp.where(changes.used > 0, a - cost, -math.inf) for a in (strength, hope, boldly)
@@ -250,6 +254,11 @@ def _fit(b: Backend, models: Models, small: Small, votes: Array, changes: Change
         boldly=boldly,
         bent=bent(b, errors, pull, reach.tau),
     )
+
+
+def in_slow_noise(b: Backend, fit: Fit) -> Array:
+    """(..., K): the share of each change's columns whose noise is slow."""
+    return ratio(b, (fit.slow[..., None, :] @ fit.moved)[..., 0, :], b.xp.sum(fit.moved, axis=-2))
 
 
 def in_slots(b: Backend, fit: Fit, slots: int) -> Fit:

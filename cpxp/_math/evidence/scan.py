@@ -15,7 +15,8 @@ from .sparsity import rough_evidence
 
 _SUDDEN_ROWS = 4  # on each side of a sudden step
 _SHORTEST_BUMP, _BUMPS, _BUMP_PLACES = 6, 6, 4  # rows; lengths that are tried; places tried within a length
-_EDGE_MISFIT = 4.0
+_EDGE_MISFIT = 4.0  # times the usual misfit, one row from a change or an end
+_BLUR = 0.25  # a ramp leaves a step at its middle about this share of its length in information
 _CHI2_MEDIAN = 0.455
 _BUSIEST = 8.0  # the mean of the sudden contrasts counts as noise beyond this many times their median
 
@@ -23,7 +24,7 @@ _BUSIEST = 8.0  # the mean of the sudden contrasts counts as noise beyond this m
 def white_information(b: Backend, rows: int, changes: Changes) -> Array:
     """(..., T): n₁·n₂/(n₁ + n₂) for a step at each row, between its neighbours among the `changes`."""
     place = b.xp.broadcast_to(ramp(b, rows), (*changes.start.shape[:-1], rows))
-    low, high = neighbours(b, rows, changes, place)
+    low, high = neighbours(b, rows, changes, place, _BLUR)
     return (place - low) * (high - place) / (high - low)
 
 

@@ -14,7 +14,7 @@ from ..noise.spectra import Models
 from ..vectors import average, one_hot, ramp, shifted, total
 from . import scan
 from .chance import FURTHER
-from .fit import BENT, Fit, fit_changes, in_slots, short_memory, view, votes_of_sample
+from .fit import BENT, Fit, fit_changes, in_slots, in_slow_noise, short_memory, view, votes_of_sample
 from .reshape import reshaped
 from .shapes import Changes, ordering, steps
 from .small import Small
@@ -126,6 +126,7 @@ def _weak(b: Backend, fit: Fit, needed: float) -> Array:
     slack = xp.minimum(
         _SLACK_EACH * xp.maximum(total(b, b.cast(fit.evidence > needed)) - 1, 0.0), _MOST_SLACK
     )
+    slack = slack * (1 - in_slow_noise(b, fit))
     lack = xp.where(used > 0, xp.maximum(needed - slack - fit.evidence, 0.0), 0.0)
     lowest = (lack > shifted(b, lack, 1)) & (lack >= shifted(b, lack, -1))
     # One that is near passing waits until the hopeless ones have gone.

@@ -49,13 +49,15 @@ def profiles(b: Backend, rows: int, changes: Changes) -> Array:
     return rise * xp.exp(-clip(b, since * rate, 0.0, _LONGEST_DECAY))
 
 
-def neighbours(b: Backend, rows: int, changes: Changes, places: Array) -> tuple[Array, Array]:
-    """For each of `places` (..., n): the last change at or before it, or 0; and the first after it, or
-    `rows`.
+def neighbours(
+    b: Backend, rows: int, changes: Changes, places: Array, blur: float = 0.0
+) -> tuple[Array, Array]:
+    """For each of `places` (..., n): the last change at or before it, or 0; and the next, or `rows`.
+
+    A ramp or a decay counts as further away, by `blur` times its length.
     """
     xp = b.xp
     tau, used = changes.tau(b)[..., None], changes.used[..., None] > 0
-    earlier = tau <= places[..., None, :]
-    return xp.max(xp.where(used & earlier, tau, 0.0), axis=-2), xp.min(
-        xp.where(used & ~earlier, tau, float(rows)), axis=-2
-    )
+    earlier, away = tau <= places[..., None, :], blur * xp.abs(changes.length)[..., None]
+    low = xp.max(xp.where(used & earlier, xp.maximum(tau - away, 0.0), 0.0), axis=-2)
+    return low, xp.min(xp.where(used & ~earlier, xp.minimum(tau + away, float(rows)), float(rows)), axis=-2)

@@ -5,6 +5,7 @@ Scaled by the noise, each step is ε − δ/2, so the law depends on δ = ξ/σ 
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from ..._backends import Array, Backend, Parts, Window
@@ -124,23 +125,21 @@ def coverage_table(
     horizons = _reach(level) / deltas**2 + 8
     blank = b.full((width,), 0.0)
 
-    def with_own_paths(i: Any) -> Array:
-        def walk(limit: int) -> Array:
-            count = lambda crests: _hits(b, crests, deltas[i], horizons[i], width)
-            return _simulate(
-                b, count, sampler, b.random.fold_in(key, i), n_paths, b.flow.bound(horizons[i], limit)
-            )
+    sizes = (_STEPS_PER_DRAW, 4 * _STEPS_PER_DRAW, width)  # spares a compiled program the longest walk
 
-        short = 2 * _STEPS_PER_DRAW  # spares a compiled program the longest walk for every node
-        return b.flow.either(horizons[i] > short, lambda: walk(width), lambda: walk(short))
+    def with_own_paths(i: Any) -> Array:
+        count = lambda crests: _hits(b, crests, deltas[i], horizons[i], width)
+        return b.flow.sized(
+            horizons[i], sizes, partial(_simulate, b, count, sampler, b.random.fold_in(key, i), n_paths)
+        )
 
     def count(crests: Array) -> Array:
         return b.flow.tabulate(lambda i: _hits(b, crests, deltas[i], horizons[i], width), needed, blank)
 
     if fresh:
         return b.flow.tabulate(with_own_paths, needed, blank), node
-    return _simulate(
-        b, count, sampler, key, n_paths, b.flow.bound(xp.where(needed, horizons, 1.0), width)
+    return b.flow.sized(
+        xp.where(needed, horizons, 1.0), sizes, partial(_simulate, b, count, sampler, key, n_paths)
     ), node
 
 

@@ -1,0 +1,89 @@
+"""What a GPU would be asked to do, counted on the stand-in. The counts do not depend on timing."""
+
+import numpy as np
+import pytest
+from helpers import TAU, assert_same, changing
+from scipy import stats
+
+import cpxp
+from cpxp._backends import choose, to_host
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.fixture
+def cupy(stand_in):
+    return pytest.importorskip("cupy")
+
+
+def wide(gaps=0.0):
+    x = changing(rows=256, columns=8000, tau=90, jump=2, moved=10).astype(np.float32)
+    x[np.random.default_rng(1).random(x.shape) < gaps] = np.nan
+    return x
+
+
+def plugin(x):
+    return cpxp.locate(x, method="plugin", nan_policy="omit")
+
+
+@pytest.mark.parametrize(
+    ("task", "gaps", "launches", "waits", "traffic"),
+    [
+        (lambda x: cpxp.locate(x, method="plugin"), 0, 170, 12, 5),
+        (plugin, 0.05, 170, 12, 8),
+        (cpxp.locate, 0, 1150, 20, 8),
+        (cpxp.detect, 0, 1000, 20, 10),
+        (cpxp.segment, 0, 3600, 60, 30),
+    ],
+)
+def test_counts(stand_in, cupy, task, gaps, launches, waits, traffic):
+    x = wide(gaps)
+    task(placed := cupy.asarray(x))
+    with stand_in.count() as counts:
+        found = task(placed)
+    assert_same(found, task(x), 5e-3)
+    assert counts.launches <= launches and counts.syncs <= waits and counts.traffic <= traffic * x.nbytes
+
+
+def test_host_data_is_uploaded_three_times_at_most(stand_in, cupy):
+    x = wide()
+    with stand_in.count() as counts:
+        assert int(cpxp.locate(x, backend="cupy", memory="12MB").tau) == 90
+    assert x.nbytes < counts.uploaded <= 3.1 * x.nbytes
+
+
+def test_an_array_on_another_device(cupy):
+    with cupy.cuda.Device(1):
+        x = cupy.asarray(changing())
+    fit, several, test = cpxp.locate(x), cpxp.segment(x), cpxp.detect(x)
+    loss = cpxp.loss_scan(x, fit.mean_before, fit.mean_after)
+    arrays = [
+        fit.shift,
+        several.means,
+        test.pvalue,
+        *fit.shift_interval(),
+        *several.confidence_interval(),
+        loss,
+    ]
+    arrays += [
+        *fit.confidence_interval(law="random_walk"),
+        cpxp.loss_minimizer(loss),
+        cpxp.soft_threshold(x, 1),
+    ]
+    arrays += [cpxp.brownian_quantile(test.pvalue), cpxp.random_walk_margin(fit.jump_size)]
+    arrays += [cpxp.random_walk_coverage(fit.jump_size, 1), cpxp.locate(x, method=cpxp.PlugIn(init=30)).tau]
+    arrays += [cpxp.locate(x.reshape(-1, 4, 6), column_axes=(1, 2)).shift]
+    assert {a.device.id for a in arrays} == {1} and cupy.cuda.Device().id == 0
+    assert fit.to_dict()["tau"] == several.to_dict()["taus"][0] == TAU and all(
+        map(repr, (fit, several, test))
+    )
+
+
+@pytest.mark.parametrize(
+    ("kind", "law"), [("normal", "norm"), ("uniform", "uniform"), ("exponential", "expon")]
+)
+def test_draws_follow_their_laws(cupy, kind, law):
+    b = choose(cupy.zeros(1))
+    first, second = (to_host(b.random.draw(kind, b.random.key(seed), (20_000,))) for seed in (0, 1))
+    assert stats.kstest(first, law).pvalue > 0.001
+    assert np.abs(np.corrcoef([first[1:], first[:-1], second[1:]]) - np.eye(3)).max() < 0.03
