@@ -75,6 +75,10 @@ class Kernels(Job):
     def eigh(self, a: Array) -> tuple[Array, Array]:
         return tuple(self.xp.linalg.eigh(a))
 
+    def inverse(self, a: Array) -> tuple[Array, Array]:
+        """The inverses of positive definite matrices, and their log determinants."""
+        return self.xp.linalg.inv(a), self.xp.linalg.slogdet(a)[1]
+
     def to_cosines(self, a: Array) -> Array:
         """The orthonormal cosine transform (DCT-II) of the last axis, but for a factor √2 at frequency 0."""
         return self.product(a, self.table(_waves, a.shape[-1])[: a.shape[-1], :].mT)

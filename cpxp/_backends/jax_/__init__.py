@@ -82,6 +82,23 @@ class _Kernels(Kernels):
     def put(self, a: Array, indices: Array, values: Array) -> Array:
         return jnp.put_along_axis(a, indices, values, axis=-1, inplace=False)
 
+    def inverse(self, a: Array) -> tuple[Array, Array]:
+        """By the sweep operator.
+
+        Two batched LAPACK calls at once can deadlock XLA's threads on a small CPU.
+        """
+
+        def sweep(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            a, here = state[0], jnp.arange(state[0].shape[-1]) == k
+            row = lax.dynamic_index_in_dim(a, k, -2 % a.ndim)
+            pivot = jnp.maximum(lax.dynamic_index_in_dim(row, k, a.ndim - 1), self.b.eps)
+            row = jnp.where(here, -1.0, row)
+            swept = jnp.where(here | here[:, None], 0.0, a) - row.mT * row / pivot
+            return swept, state[1] + jnp.log(pivot[..., 0, 0])
+
+        negated, log_determinant = lax.fori_loop(0, a.shape[-1], sweep, (a, jnp.zeros(a.shape[:-2], a.dtype)))
+        return -negated, log_determinant
+
     def log_ndtr(self, a: Array) -> Array:
         return jax.scipy.special.log_ndtr(a)
 

@@ -13,6 +13,7 @@ _LEAST_KURTOSIS = 0.01
 _CHI2_MEDIAN = 0.455  # of a squared standard normal
 _ROW_CAP = 9.0  # on a squared error, so that one cell does not make its row loud
 _FEWEST_FOR_MEDIAN = 3
+_SLOWEST_TRUSTED, _SLOW_BAND = 5, 0.1  # a frequency, and the share of them from there on
 
 
 def kurtosis(b: Backend, small: Small, errors: Array, slow: Array) -> Array:
@@ -79,6 +80,23 @@ def inflation(b: Backend, small: Small, errors: Array, reach: Reach, gain: Array
     most = xp.exp(3 * xp.sqrt(xp.log1p(shared * (live @ reach.narrowness) / count)))
     typical = median_of(b, (gain / sandwich).mT, live).mT / _CHI2_MEDIAN
     return sandwich * xp.minimum(xp.maximum(typical, 1.0), most)
+
+
+def slow_misfit(b: Backend, small: Small, white: Array) -> Array:
+    """(..., 1, 1): how much more slow noise the usual column has than its model says, from its whitened
+    residual.
+
+    A small error hardly matters in one column, but passes for a faint change if all have it. The slowest
+    frequencies are left out, since fitting and choosing the columns both act on them.
+    """
+    band = white[..., _SLOWEST_TRUSTED : _SLOWEST_TRUSTED + int(small.rows * _SLOW_BAND) + 1]
+    size, count = band.shape[-1], total(b, small.live)
+    if not size:
+        return b.xp.ones_like(count)[..., None]
+    usual = median_of(b, b.xp.mean(band * band, axis=-1), small.live) / (1 - 2 / (3 * size))
+    return beyond_chance(
+        b, usual * b.cast(count >= _FEWEST_FOR_MEDIAN), 1.0, 1 / (size * b.xp.maximum(count, 1.0))
+    )[..., None]
 
 
 def observed_share(b: Backend, small: Small, reach: Reach) -> Array:

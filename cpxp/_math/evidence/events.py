@@ -123,13 +123,9 @@ def events(b: Backend, small: Small, fit: Fit, needed: float) -> Events:
     top = xp.max(xp.where(leads & ~blip & ~lone_row, best, -math.inf), axis=-1, keepdims=True)
     wandering = xp.minimum(_SOME_SLOW * average(b, fit.slow, small.live), 1.0)
     clear = _CLEAR * xp.maximum(in_slow_noise(b, fit), wandering)
-    real = (
-        leads
-        & ~blip
-        & (best > needed)
-        & (best >= xp.minimum(_MINOR * top, clear))
-        & ~(lone_row & (top > needed))
-    )
+    plain_to_see = fit.boldly >= 2 * _MINOR * xp.max(fit.boldly, axis=-1, keepdims=True)
+    foreground = (best >= xp.minimum(_MINOR * top, clear)) | plain_to_see
+    real = leads & ~blip & (best > needed) & foreground & ~(lone_row & (top > needed))
 
     real = real & ((best > needed + FURTHER) | (best >= top))
 

@@ -193,7 +193,9 @@ def _fit(b: Backend, models: Models, small: Small, votes: Array, changes: Change
     narrow = xp.maximum(xp.maximum(sudden, total(b, spread * spread).mT), 1 / rows)
     reach = Reach(spread, narrow, changes.tau(b))
     trusted = calibration.observed_share(b, small, reach) / (1 + small.doubt[..., None]) * live
-    plain = size * size * information * trusted
+    weight = own.of(b, models.weight)
+    white = own.residual * xp.sqrt(weight) * live
+    plain = size * size * information * trusted / calibration.slow_misfit(b, small, white)
     gain, kurtosis = (
         xp.minimum(_gain(b, given, found, posterior), plain),
         calibration.kurtosis(b, small, errors, slow),
@@ -208,9 +210,7 @@ def _fit(b: Backend, models: Models, small: Small, votes: Array, changes: Change
     slots = changes.used.shape[-1]
     moved, bold_moved = chances[..., :slots], chances[..., 2 * slots :]
     pull = moved * xp.sqrt(z2) * xp.where(size < 0, -xp.ones_like(size), 1.0)
-    weight = own.of(b, models.weight)
     band = xp.abs(contrast) * xp.sqrt(pull.mT**2 @ weight)
-    white = own.residual * xp.sqrt(weight) * live
     overlap = calibration.overlap(b, small, pull, white, ratio(b, band, total(b, band)), errors, narrow)
     strength, hope, boldly = (odds[..., i * slots : (i + 1) * slots] for i in range(3))
     strength, hope = (xp.where(a > 0, a / overlap, a) for a in (strength, hope))

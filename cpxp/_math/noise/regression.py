@@ -51,11 +51,12 @@ def design(b: Backend, models: Models, shapes: Array) -> Design:
     scale = xp.where(present > 0, own * (1 + ridge), 1.0) ** -0.5
     scales = scale[..., None] * scale[..., None, :]
     unit = finite(b, gram * scales) * (1 - eye) + eye
-    occam = xp.linalg.slogdet(unit)[1][..., None] - 2 * total(b, xp.log(scale[..., TRENDS:]))
+    inverse, log_determinant = b.kernels.inverse(unit)
+    occam = log_determinant[..., None] - 2 * total(b, xp.log(scale[..., TRENDS:]))
     occam = occam + total(b, xp.log1p(1 / models.ridge))
     return Design(
         regressors,
-        xp.linalg.inv(unit) * scales,
+        inverse * scales,
         occam,
         scale[..., :TRENDS] ** -2,
         total(b, present[..., 0, TRENDS:]),
