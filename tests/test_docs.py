@@ -8,9 +8,7 @@ import shlex
 from pathlib import Path
 
 import matplotlib.pyplot as plt
-import pandas as pd
 import pytest
-from helpers import changing
 
 import cpxp
 from cpxp._front.arguments import parser
@@ -32,12 +30,17 @@ def blocks(page, language):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_a_page(page, tmp_path, monkeypatch):
+def test_a_page(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     assert not run_examples("\n".join(blocks(page, "pycon")), page.name, {"cpxp": cpxp}).failed
     for block in blocks(page, "python"):  # these need hardware or files that a test has not got
         compile(block, page.name, "exec")
-    pd.DataFrame(changing(), pd.date_range("2020", periods=90)).add_prefix("shop").to_csv("sales.csv")
+    for block in blocks(page, "console"):
+        for command, *shown in (part.splitlines() for part in block.split("$ cpxp ")[1:]):
+            capsys.readouterr()
+            assert main(shlex.split(command)) == 0
+            printed = capsys.readouterr()
+            assert (printed.err + printed.out).splitlines() == shown
     for line in "".join(blocks(page, "sh")).splitlines():
         if line.startswith("cpxp "):
             args = shlex.split(line, comments=True)[1:]

@@ -45,8 +45,10 @@ def main():
     else:
         jax.config.update("jax_num_cpu_devices", 4)
         automatic, explicit = Mesh(jax.devices(), ("d",)), jax.make_mesh((4,), ("d",))
-        for mesh, method in ((automatic, "plugin"), (explicit, "adaptive")):
-            assert 0 < check(x[0], mesh, by_column, method) < x[0].size / 50
+        # The default method exchanges a few hundred whole columns, however many there are.
+        wide = cpxp.simulate(T=ROWS, p=8 * COLUMNS, scale=3, n_factors=1, rng=0, dtype="float32").x
+        for data, mesh, method in ((x[0], automatic, "plugin"), (wide, explicit, "adaptive")):
+            assert 0 < check(data, mesh, by_column, method) < data.size / 50
         for mesh, method in ((automatic, "plugin"), (explicit, "plugin")):
             assert check(x, mesh, PartitionSpec("d"), method) < x[0].size / 50
         plain = cpxp.locate(jax.device_put(x[0], NamedSharding(explicit, by_column)), method="plugin")
