@@ -100,4 +100,4 @@ def test_the_run_log(real):
     truth = np.array([60, 96, 114, 174, 204, 240, 258, 317])
     taus = cpxp.segment(pd.read_csv(real("run_log.csv"))["Pace"]).taus
     hits = (np.abs(taus[:, None] - truth) <= 5).any(axis=0).sum()
-    assert 2 * hits / (len(taus) + len(truth)) >= 0.85
+    assert hits == 8 and len(taus) <= 9

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._backends import Window, to_host
+from .._math.evidence.posterior import FAR
 from .._panel import Source
 from .._tasks.change_point import ChangePoint
 from .._tasks.columns import strongest
@@ -83,7 +84,7 @@ def _scan(ax: Any, picture: Picture) -> None:
     for c in _with_guess(picture):
         taus = np.array(c.rows)[1:]
         loss = to_host(c.fit.loss)[taus - c.offset - 1]
-        _line(ax, picture, taus, loss - loss.min())
+        _line(ax, picture, taus, np.where(loss == FAR, np.nan, loss - loss.min()))  # those rows are ruled out
     ax.set_ylabel("loss")
 
 

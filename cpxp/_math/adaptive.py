@@ -8,11 +8,11 @@ from .._backends import Array, Backend
 from .._panel import Panel, Tally
 from .estimate import NONE, STEP, Estimate, status_of
 from .evidence.chance import LEVEL, needed_evidence, normal_score, p_value
-from .evidence.posterior import Placed
+from .evidence.posterior import FAR, Placed
 from .laws.intervals import posterior_quantile
 from .laws.shifts import misplacement
 from .noise.shared import Options
-from .reading.screen import Effort, choose
+from .reading.screen import Chosen, Effort, choose
 from .support import Kept, Shifts, all_columns, discoveries
 from .vectors import before, fit_step, ratio, shifted, total
 from .verdict import Verdict, main_change
@@ -26,6 +26,7 @@ _LOCATING, _TESTING = Effort(width=32, narrow=64, projections=1), Effort(width=9
 _NEAR_EVIDENCE = (
     -1.5
 )  # a log Bayes factor from which the search's best change is a better guess than its first
+_STANDS_OUT, _NEARLY_WHITE = 30.0, 2.0  # the z² of a column, and the long-run variance along the jump
 _FEW_ROWS = 4.0  # a variance is raised by this over T, for Student's tails
 _WHITE_SHARE = 8  # the short path keeps one column in so many, which is what makes a large batch quick
 
@@ -102,10 +103,32 @@ def _guess(b: Backend, verdict: Verdict) -> Array:
     )
 
 
+def _by_all_columns(b: Backend, chosen: Chosen, verdict: Verdict) -> Verdict:
+    """Where one faint step is spread over the columns, the sum of their z² gives its posterior exactly.
+
+    A projection is sure of the row that its direction was fitted at, and too quick to rule out distant ones.
+    """
+    if chosen.dense is None:
+        return verdict
+    xp, placed, top = b.xp, verdict.placed, b.xp.max(chosen.dense, axis=-1, keepdims=True)
+    columns = chosen.dropped + chosen.kept.shape[-1]
+    loss = (top - chosen.dense) * columns * xp.maximum(1 - 1 / top, 0.0) / xp.maximum(placed.long_run, 1.0)
+    loss = xp.where(b.arange(0, loss.shape[-1]) > 0, xp.minimum(loss, FAR), FAR)
+    faint = xp.max(verdict.kept.shifts.z2, axis=-1) < _STANDS_OUT
+    plain = (verdict.kept.factors == 0) & (placed.long_run[..., 0] < _NEARLY_WHITE)
+    thin = xp.any(chosen.doubt > 0, axis=-1) & faint & plain
+    return verdict._replace(
+        placed=placed._replace(
+            loss=xp.where((thin & (verdict.pattern == STEP))[..., None], loss, placed.loss)
+        ),
+        first=xp.where(thin, b.as_index(xp.argmin(loss, axis=-1)), verdict.first),
+    )
+
+
 def _in_full(panel: Panel, options: Options) -> Estimate:
     b, xp, fixed = panel.b, panel.b.xp, panel.constant()
     chosen = choose(fixed, options, _LOCATING)
-    verdict = main_change(b, options, chosen, panel.omit)
+    verdict = _by_all_columns(b, chosen, main_change(b, options, chosen, panel.omit))
     tau = xp.where(verdict.pattern == NONE, _guess(b, verdict), best_row(b, verdict.placed))
     shifts, early = all_columns(fixed, chosen, verdict.kept, verdict.low, tau, verdict.high)
     support = discoveries(b, shifts.z2) & verdict.signal[..., None]

@@ -114,7 +114,7 @@ def _in_views(b: Backend, how: _Thinking, chosen: Chosen, size: int) -> Iterator
         some += some[-1:] * (b.flow.padded(len(some), min(len(starts), _VIEWS_AT_ONCE)) - len(some))
         views = tree_map(
             lambda a, some=some: xp.broadcast_to(a, (len(some), *a.shape)),
-            chosen._replace(series=None, reading=None, tested=None),
+            chosen._replace(series=None, reading=None, tested=None, dense=None),
         )
         thought = b.run(
             _think, how, views._replace(series=xp.stack([series[:, s : s + length] for s in some]))

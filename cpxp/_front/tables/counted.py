@@ -32,10 +32,7 @@ _TIME_NAME = re.compile(
 _ROW_NAME = re.compile(
     r"(#|n[or]?|i|idx?|index|rows?|obs(ervation)?|sample|unnamed_\d+|index_level_\d+)(_?(id|no|num(ber)?|index))?|"
 )
-_ANY_NAME = re.compile(
-    "|".join([_TIME_NAME.pattern, *(f"^(?:{p.pattern})$" for p in (_ROW_NAME, *_PART.values()))])
-)
-_FIRST_ROWS = 32  # in which a column must run one way to be looked at, if its name says nothing
+_END_COLUMNS, _FIRST_ROWS = 32, 32  # a column further in is looked at only if its first rows run one way
 _MOSTLY = (
     0.75  # of the steps; the rest may be weekends, gaps, or the start of the next series of a long table
 )
@@ -51,16 +48,10 @@ def words(name: Any) -> str:
 
 def candidates(grid: Grid) -> list[int]:
     """The numeric columns that are worth a look, found at a cost that suits a million of them."""
-    steps = np.diff(grid.block[:_FIRST_ROWS].astype(float), axis=0)
-    rising, falling = (steps > 0).sum(axis=0), (steps < 0).sum(axis=0)
-    one_way = np.minimum(rising, falling) <= np.maximum(rising, falling) * (1 - _MOSTLY)
-    ends = (
-        grid.numeric
-        if len(grid.numeric) <= 2 * _FIRST_ROWS
-        else [*grid.numeric[:_FIRST_ROWS], *grid.numeric[-_FIRST_ROWS:]]
-    )
-    named = [i for i in ends if isinstance(grid.names[i], str) and _ANY_NAME.search(words(grid.names[i]))]
-    return sorted({*map(int, named), *grid.numeric[one_way].tolist()})
+    first = grid.block[:_FIRST_ROWS]
+    strict = (first[1:] > first[:-1]).all(axis=0) | (first[1:] < first[:-1]).all(axis=0)
+    strict[:_END_COLUMNS] = strict[-_END_COLUMNS:] = True
+    return grid.numeric[strict].tolist()
 
 
 def _one_way(values: np.ndarray) -> bool:
@@ -169,6 +160,6 @@ def time_from_numbers(name: Any, values: np.ndarray, leading: bool, forced: bool
         or (years and len(values) > 7)
     ):
         return Time(plain(values), values, "count")
-    if counter and leading and whole and len(name) > 1:
+    if counter and leading and whole and len(name) > 1 and ("id" in name or len(set(values)) == len(values)):
         return Time(plain(values), None, "name")
     return None

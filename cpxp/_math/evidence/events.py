@@ -124,7 +124,10 @@ def events(b: Backend, small: Small, fit: Fit, needed: float) -> Events:
     wandering = xp.minimum(_SOME_SLOW * average(b, fit.slow, small.live), 1.0)
     clear = _CLEAR * xp.maximum(in_slow_noise(b, fit), wandering)
     plain_to_see = fit.boldly >= 2 * _MINOR * xp.max(fit.boldly, axis=-1, keepdims=True)
-    foreground = (best >= xp.minimum(_MINOR * top, clear)) | plain_to_see
+    main = b.cast(evidence == xp.max(evidence, axis=-1, keepdims=True))
+    along_main = xp.abs(products @ main[..., None])[..., 0]
+    as_large = along_main >= total(b, along_main * main) / 2
+    foreground = (best >= xp.minimum(_MINOR * top, clear)) | plain_to_see | as_large
     real = leads & ~blip & (best > needed) & foreground & ~(lone_row & (top > needed))
 
     real = real & ((best > needed + FURTHER) | (best >= top))

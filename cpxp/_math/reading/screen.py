@@ -59,6 +59,7 @@ class Chosen(NamedTuple):
     shared: Shared | None = None
     reading: Reading | None = None  # these two for wide or long data
     tested: Tested | None = None
+    dense: Array = None  # (..., T) the mean z² over the columns at each split, if there is a projection
 
 
 def _typical(b: Backend, options: Options, sample: Columns) -> Typical:
@@ -268,6 +269,8 @@ def choose(panel: Panel, options: Options, effort: Effort) -> Chosen:
         unseen = xp.all(xp.isnan(series), axis=-2, keepdims=True)
         series = xp.concat([series, xp.where(unseen, math.nan, projections)], axis=-2)
     doubt = xp.concat([b.full(kept.shape, 0.0), doubt], axis=-1)
-    return Chosen(
-        series, kept, doubt, xp.maximum(live - effort.width, 0.0), valid, apart, shared, reading, tested
+    dropped, dense = (
+        xp.maximum(live - effort.width, 0.0),
+        curves.dense / live if projections.shape[-2] else None,
     )
+    return Chosen(series, kept, doubt, dropped, valid, apart, shared, reading, tested, dense)

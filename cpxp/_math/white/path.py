@@ -56,7 +56,8 @@ def answer(panel: Panel, found: survey.Survey, width: int, needed: float) -> Ans
         # What the moved columns among the kept do not explain must be chance, unless the row is certain
         # anyway.
         most = xp.maximum(total(b, every.explained), xp.max(sums, axis=-1, keepdims=True))
-        others = most - total(b, fitted.moved * (b.kernels.take(every.explained, kept) - 1))
+        sure = fitted.moved * b.cast(fitted.evidence > needed)[..., None]
+        others = most - total(b, sure * (b.kernels.take(every.explained, kept) - 1))
         missed = dense_evidence(b, others, xp.maximum(found.live, 1.0), _DENSE_ERRORS) > 0
         missed = missed | (total(b, fitted.moved) > _CROWDED * width)
         certain = total(b, b.cast(fitted.placed.loss < _CERTAIN)) == 1
