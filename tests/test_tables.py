@@ -202,6 +202,9 @@ def test_a_quantity_that_only_rises_is_data(load):
     rising = np.cumsum(np.random.default_rng(0).integers(1, 9000, 24))
     for start in (0, 1900, 1_700_000_000):
         assert load(table("bytes", start + rising)).columns == ("bytes", "a", "b", "c")
+    assert load(
+        table("date,cases_to_date", [f"{day},{n}" for day, n in zip(ISO, rising, strict=True)])
+    ).shape == (24, 4)
     assert load(table("hr", np.random.default_rng(0).integers(0, 24, 24))).shape == (24, 4)
 
 

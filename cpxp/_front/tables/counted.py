@@ -33,9 +33,25 @@ _ROW_NAME = re.compile(
     r"(#|n[or]?|i|idx?|index|rows?|obs(ervation)?|sample|unnamed_\d+|index_level_\d+)(_?(id|no|num(ber)?|index))?|"
 )
 _END_COLUMNS, _FIRST_ROWS = 32, 32  # a column further in is looked at only if its first rows run one way
-_MOSTLY = (
-    0.75  # of the steps; the rest may be weekends, gaps, or the start of the next series of a long table
-)
+# of the steps; the rest may be weekends, gaps, or the start of the next series of a long table
+_MOSTLY = 0.75
+_QUALIFIERS = {
+    "s",
+    "ms",
+    "sec",
+    "min",
+    "h",
+    "utc",
+    "local",
+    "decimal",
+    "serial",
+    "start",
+    "end",
+    "no",
+    "id",
+    "at",
+}
+_FEWEST, _YEARS = 8, (1800, 2200)  # rows from which values alone may show that they are time
 _SECONDS = (3e8, 4.2e9)  # Unix time from 1979 to 2103
 _SERIAL, _SERIAL_EPOCH = (20_000, 60_000), 25_569  # a spreadsheet's days from 1954 to 2064, and its 1970
 
@@ -44,6 +60,10 @@ def words(name: Any) -> str:
     """A name in lower case, with its words joined by underscores and without a unit in brackets."""
     name = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", re.sub(r"(?<=.)[(\[].*", "", str(name)))
     return re.sub(r"[\s_.:/-]+", "_", name.lower()).strip("_")
+
+
+def _is_only_time(name: str) -> bool:
+    return all(_TIME_NAME.search(word) or word in _QUALIFIERS for word in name.split("_"))
 
 
 def candidates(grid: Grid) -> list[int]:
@@ -121,45 +141,52 @@ def part_of_date(name: str, values: np.ndarray, parts: list[str]) -> str | None:
     return None
 
 
+def _by_its_values(values: np.ndarray, leading: bool) -> bool:
+    """Whether it counts rows, years or a spreadsheet's days, whatever it is called."""
+    steps, whole = np.diff(values), bool((values % 1 == 0).all())
+    within = lambda low, high: low < values.min() and values.max() < high
+    arithmetic = len(steps) > 1 and steps[0] != 0 and np.allclose(steps, steps[0], rtol=1e-3, atol=0)
+    if arithmetic and (leading or (whole and abs(steps[0]) == 1)):
+        return True
+    if len(values) < _FEWEST or not _one_way(values):
+        return False
+    if regular(values, 1e-3):
+        return within(*_YEARS) or (whole and within(*_SERIAL))
+    return within(*_YEARS) and regular(values) and abs(np.median(steps)) < 1
+
+
 def time_from_numbers(name: Any, values: np.ndarray, leading: bool, forced: bool) -> Time | None:
     """None if the column is data. `leading` says that no data stands to its left."""
-    name, steps = words(name), np.diff(values)
-    timely, counter = bool(_TIME_NAME.search(name)), bool(_ROW_NAME.fullmatch(name))
-    whole, one_way, even = bool((values % 1 == 0).all()), _one_way(values), regular(values)
-    strict = len(values) > 2 and ((steps > 0).all() or (steps < 0).all())
-    if whole and (forced or timely or leading or one_way):
+    name, steps, whole, one_way = (
+        words(name),
+        np.diff(values),
+        bool((values % 1 == 0).all()),
+        _one_way(values),
+    )
+    timely = forced or bool(_TIME_NAME.search(name))
+    if whole and (timely or leading or one_way):
         if (found := _calendar(values)) is not None:
             return dates(found)
-        if (keys := _year_and_part(values)) is not None and (forced or timely or regular(keys, 0)):
+        if (keys := _year_and_part(values)) is not None and (timely or regular(keys, 0)):
             return Time(plain(values), keys, "count")
     # Measured quantities of this size may rise too, but not like clockwork.
-    clockwork = len(values) > 7 and one_way and regular(values, 1e-3)
-    by_name = timely and (one_way or bool(re.search("date|stamp|_at$", name)))
-    if (forced or by_name or clockwork) and (
-        found := _stamps(values, timely or (clockwork and leading))
-    ) is not None:
-        return dates(found)
-    years = (
-        one_way
-        and even
-        and values.min() > 1800
-        and values.max() < 2200
-        and (clockwork or np.abs(np.median(steps)) < 1)
-    )
-    arithmetic = strict and np.allclose(steps, steps[0], rtol=1e-3, atol=0)
-    counts = (
-        arithmetic
-        and (leading or (abs(steps[0]) == 1 and whole))
-        or (clockwork and whole and values.min() > _SERIAL[0] and values.max() < _SERIAL[1])
-    )
+    clockwork = len(values) >= _FEWEST and one_way and regular(values, 1e-3)
+    stamped = forced or clockwork or (timely and (one_way or bool(re.search("date|stamp|_at$", name))))
     if (
-        forced
-        or (timely and one_way)
-        or (counter and strict and (bool(name) or (whole and leading and len(values) > 9)))
-        or counts
-        or (years and len(values) > 7)
+        stamped
+        and (found := _stamps(values, _is_only_time(name) or forced or (clockwork and leading))) is not None
     ):
+        return dates(found)
+    # A running total may be called cases_to_date.
+    named_time = timely and one_way and (_is_only_time(name) or regular(values))
+    counter, strict = (
+        bool(_ROW_NAME.fullmatch(name)),
+        len(steps) > 1 and ((steps > 0).all() or (steps < 0).all()),
+    )
+    numbered = counter and strict and (bool(name) or (whole and leading and len(values) > _FEWEST))
+    if forced or named_time or numbered or _by_its_values(values, leading):
         return Time(plain(values), values, "count")
-    if counter and leading and whole and len(name) > 1 and ("id" in name or len(set(values)) == len(values)):
-        return Time(plain(values), None, "name")
-    return None
+    identifies = (
+        counter and leading and whole and len(name) > 1 and ("id" in name or len(set(values)) == len(values))
+    )
+    return Time(plain(values), None, "name") if identifies else None

@@ -17,14 +17,10 @@ _RESOLUTION = 50  # moves closer than a fiftieth of the series look like one on 
 _TOUCHING_MOST = 8.0  # rows, however long the series: plain steps further apart are separate
 _BLIP = 5.0  # rows: a mean that comes back as soon as this has not changed, unless the evidence is sure
 _SURE = 25.0  # a log Bayes factor that everyday blips in real series do not reach
-_MINOR, _CLEAR = (
-    0.2,
-    10.0,
-)  # in slow noise, a change with less than this share of the best evidence must be clear
-_ALIKE, _SAME_COLUMNS = (
-    0.2,
-    0.3,
-)  # cosines between two jumps, and between their sizes, that relate two changes
+# in slow noise, a change with less than this share of the best evidence must be clear
+_MINOR, _CLEAR = 0.2, 10.0
+# cosines between two jumps, and between their sizes, that relate two changes
+_ALIKE, _SAME_COLUMNS = 0.2, 0.3
 _CANCELS = 0.4  # the share of the larger squared jump that may remain when one change undoes another
 _SOME_SLOW = 4.0  # if one column in so many is slow, the steps of the others may be slow noise too
 _SHORTEST_RAMP = 2  # further rows; a move over two rows is a step whose place is in doubt

@@ -18,9 +18,8 @@ SHAPE_COST = 3.0  # the log prior odds of a step against a ramp or a decay
 BENT = 13.0  # see `bent`: the right shape seldom reaches it
 _FULL_COST_FROM = 3.0  # rows; a shorter ramp is nearly a step, and pays in proportion
 _CHANCE_VOTES = 2.0  # sampled columns that may follow any model by chance
-_SLOWEST_SHARE = (
-    0.1  # of the frequencies, which a missed change fills, and which do not choose a short memory
-)
+# of the frequencies, which a missed change fills, and which do not choose a short memory
+_SLOWEST_SHARE = 0.1
 _PLATEAU = (4.0, 24.0)  # rows: a level that holds for the first is a blip, and for the second is plain to see
 _PLATEAU_SHARE = 1 / 8  # of the rows, which is plain to see however few they are
 _WANDER = 4.0  # among p wandering columns, chance gives one a prominence of about this times log p

@@ -22,13 +22,10 @@ from .small import Small
 _LENIENCE = 1.5  # by so much a proposal, and then its hope, may fall short of paying for its place
 _SLOW_COLUMNS = 5  # slow noise in one column in so many, or in a few that did not move, may be chance
 _MISFIT = 0.5  # the log Bayes factor of a second step at which one step no longer fits
-_OWN_KURTOSIS = (
-    0.5  # that a step gives the innovations until it is fitted, and which must not count against it
-)
-_LEAST_MISFIT, _COLOURED_MISFIT = (
-    0.15,
-    0.5,
-)  # of a z², from correlated columns, and from the short list's coarse grid
+# that a step gives the innovations until it is fitted, and which must not count against it
+_OWN_KURTOSIS = 0.5
+# of a z², from correlated columns, and from the short list's coarse grid
+_LEAST_MISFIT, _COLOURED_MISFIT = 0.15, 0.5
 _SLACK_EACH, _MOST_SLACK = 0.6, 2.5  # of evidence, for each change that holds and in all
 _PATIENCE = 2  # rounds of growth in which no new step holds
 _HOPELESS = -4.0  # a round whose best step has less hope than this counts as two

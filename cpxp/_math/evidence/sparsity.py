@@ -12,9 +12,8 @@ from ..vectors import log_sum_exp, pick, ramp, ratio, total
 _SLABS = 4.0 ** np.arange(-1, 6)  # the prior variances of a moved column's z, from barely visible to plain
 _SHARES = 5  # of the columns that move, spaced evenly in the logarithm from one column to all
 _SUMMARY_SHARE = 0.3  # the least prior chance that a summary moves, since it stands for many columns
-_DROPPED_Z2 = (
-    0.5  # counted for each column that was left out: less than chance gives, which pays for the choice
-)
+# counted for each column that was left out: less than chance gives, which pays for the choice
+_DROPPED_Z2 = 0.5
 _SURE = 30.0  # a log Bayes factor beyond which a column has moved, and its exponential need not be taken
 _FAINTEST = 8.0  # the prior leaves out changes whose expected z² over all the columns could never be seen
 _EM_ROUNDS = 3

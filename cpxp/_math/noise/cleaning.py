@@ -8,9 +8,8 @@ from ..._backends import Array, Backend
 from ..vectors import beyond_chance, clip, median, median_of, moving_average, ratio, shifted, total
 from .gaps import filled
 
-_UNIT_CENTILE = (
-    0.85  # of a column's moves: two standard deviations of Gaussian noise, and robust to 15% of spikes
-)
+# of a column's moves: two standard deviations of Gaussian noise, and robust to 15% of spikes
+_UNIT_CENTILE = 0.85
 _SPIKE = 2.0  # units beyond its neighbours at which a cell is clipped: four standard deviations
 _HELD = 0.03  # a column that often stands still moves in lumps: this share of a squared lump counts as noise
 _LEAST_FLOOR = 1e-8  # keeps a noiseless column's likelihood finite

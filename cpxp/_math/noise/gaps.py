@@ -9,9 +9,8 @@ from ..._backends import Array, Backend
 from ..vectors import clip, inner, one_hot, ratio, shifted, tail_sums, total
 
 _SHARPNESS = (4.0, 1.5)  # powers of the distance by which a cell's neighbours are weighed
-_CLEAR = (
-    14.0  # the z² of a step that white noise seldom gives; a stand-in would magnify one that is only chance
-)
+# the z² of a step that white noise seldom gives; a stand-in would magnify one that is only chance
+_CLEAR = 14.0
 _FAR = 8  # rows, over which a memory must last for the edge of a long gap to say anything about its middle
 _LASTING = 0.6  # the correlation over that distance at which the edge is carried all the way
 

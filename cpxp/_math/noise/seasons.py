@@ -17,10 +17,8 @@ _WINSOR = 3.0  # root mean squares at which a move is clipped, so that a few ste
 # all.
 _PHASE_PRICE, _COLUMN_PRICE, _SEARCH_PRICE = 3.0, 15.0, 10.0
 _SHORTEST_WAVE = 14  # rows; a quicker one may be an overtone of regular steps
-_NEIGHBOURS, _LINE = (
-    9,
-    2,
-)  # frequencies on each side: those that set the background, and those that a wave fills
+# frequencies on each side: those that set the background, and those that a wave fills
+_NEIGHBOURS, _LINE = 9, 2
 _WAVE_HEIGHT, _WAVE_CHANCE = 3.0, 14.0  # over the background; the second is shared out among the columns
 _TRIALS = 13  # frequencies in each of two ever finer grids
 

@@ -13,17 +13,13 @@ from .regression import TRENDS, Noise, design, innovations, log_posterior, regre
 from .seasons import energy, heights, seasons
 
 _MOST_FACTORS = 8
-_FACTOR_MARGIN = (
-    2.0  # over the largest eigenvalue of independent noise, so that correlated neighbours are no factor
-)
+# over the largest eigenvalue of independent noise, so that correlated neighbours are no factor
+_FACTOR_MARGIN = 2.0
 _CLIP = 4.0  # standard deviations, so that one cell makes no factor
-_CLUMPED = (
-    3.0  # the variance of the pooled spectrum over that of independent columns, beyond which it is searched
-)
-_PEAK_ERRORS, _PEAK_TAIL = (
-    8.0,
-    16.0,
-)  # a line in it: standard errors, and a term for the long tail of few columns
+# the variance of the pooled spectrum over that of independent columns, beyond which it is searched
+_CLUMPED = 3.0
+# a line in it: standard errors, and a term for the long tail of few columns
+_PEAK_ERRORS, _PEAK_TAIL = 8.0, 16.0
 _EXPLAINED = 1e-6  # the share of a column's variance below which what is left of it is rounding error
 _FEWEST_ROWS = 10  # for each factor, and for any season
 

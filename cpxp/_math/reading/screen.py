@@ -26,14 +26,10 @@ _UNEVEN = 1.5  # the loudness of a row, beyond which the rows are weighted
 _FAVOUR = 5.0  # added to a z² at the panel's best split, since it was not chosen among all the rows
 _SIDE_LISTS = 8  # each of the two lesser rankings gets one place in this many
 _SLOW, _SHORTLIST = 0.6, 256  # the usual lag-one correlation from which so many columns are ranked again
-_DENSE_ERRORS, _MISFIT_PER_PHI = (
-    3.0,
-    0.125,
-)  # a mean z² must beat chance, and what AR(1) may miss of the memory
-_MOST_MISFIT, _MOST_PHI = (
-    1.5,
-    0.7,
-)  # the mean z² with no change, and the memory, up to which that is looked for
+# a mean z² must beat chance, and what AR(1) may miss of the memory
+_DENSE_ERRORS, _MISFIT_PER_PHI = 3.0, 0.125
+# the mean z² with no change, and the memory, up to which that is looked for
+_MOST_MISFIT, _MOST_PHI = 1.5, 0.7
 _CONTROL_ROWS = 8  # a shorter side says nothing about the slow noise
 
 

@@ -39,9 +39,8 @@ class Column(NamedTuple):
 
 class Survey(NamedTuple):
     column: Column
-    contrasts: (
-        Array  # (..., K, p) at the `splits`, in the data's units; K is zero if no column is to be dropped
-    )
+    # (..., K, p) at the `splits`, in the data's units; K is zero if no column is to be dropped
+    contrasts: Array
     live: Array  # (..., 1) how many columns vary
     tame: Array  # (...) whether the tails are Gaussian
 
