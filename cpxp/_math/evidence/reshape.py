@@ -8,9 +8,10 @@ from ..._backends import Array, Backend, tree_map
 from ..noise import regression
 from ..noise.spectra import Models
 from ..vectors import log_sum_exp, pick, ratio, total
-from .fit import SHAPE_COST, Fit
+from .fit import Fit
 from .shapes import Changes, profiles
 from .small import Small
+from .weighing import SHAPE_COST
 
 _QUICKEST_DECAY = 2.0  # rows; anything quicker is a wild cell
 _LONGEST_RAMP, _LONGEST_DECAY = 0.55, 0.2  # as shares of the rows; anything slower is a trend

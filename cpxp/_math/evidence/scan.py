@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._backends import Array, Backend
 from ..noise.spectra import knots
-from ..vectors import clip, median, pick, ramp, ratio, shifted, tail_sums, total
+from ..vectors import clip, median, one_hot, pick, ramp, ratio, shifted, tail_sums, total
 from .calibration import narrowness, normal_scale
 from .fit import View
 from .shapes import Changes, neighbours
@@ -18,6 +18,7 @@ _SHORTEST_BUMP, _BUMPS, _BUMP_PLACES = 6, 6, 4  # rows; lengths that are tried; 
 _EDGE_MISFIT = 4.0  # times the usual misfit, one row from a change or an end
 _BLUR = 0.25  # a ramp leaves a step at its middle about this share of its length in information
 _CHI2_MEDIAN = 0.455
+_POWER_STEPS, _COMMON_PRICE = 4, 2.0  # the price is that of a step in one series
 _BUSIEST = 8.0  # the mean of the sudden contrasts counts as noise beyond this many times their median
 
 
@@ -80,21 +81,40 @@ def bump_scan(b: Backend, small: Small, under: View, kurtosis: Array, misfit: Ar
     return xp.where(start | end, xp.max(curve, axis=-1, keepdims=True), -math.inf)
 
 
-def sudden_scan(b: Backend, small: Small) -> Array:
-    """As `scan`, for the few rows on each side alone, against what is usual for such a contrast in each
-    column.
+def _against_usual(b: Backend, contrasts: Array, floor: Array | float) -> Array:
+    xp, squares = b.xp, contrasts * contrasts
+    usual = xp.maximum(median(b, squares) / _CHI2_MEDIAN, xp.mean(squares, axis=-1) / _BUSIEST)
+    return ratio(b, contrasts, xp.sqrt(usual + floor)[..., None])
 
-    Many like steps pass for noise until nearly all are fitted, but each still stands out nearby.
+
+def _leading_series(b: Backend, series: Array) -> Array:
+    """(..., 1, T): the first principal component, by power steps from the row with the most energy."""
+    xp, energy = b.xp, b.xp.sum(series * series, axis=-2)
+
+    def improve(lead: Array) -> Array:
+        lead = (lead @ series.mT) @ series
+        return ratio(b, lead, xp.sqrt(total(b, lead * lead)))
+
+    start = one_hot(b, xp.argmax(energy, axis=-1), series.shape[-1])[..., None, :]
+    return b.flow.repeat(improve, start, _POWER_STEPS, None)
+
+
+def sudden_scan(b: Backend, small: Small, coloured: Array) -> Array:
+    """As `scan`, for the few rows on each side alone, against what is usual for such a contrast.
+
+    Many like steps pass for noise until nearly all are fitted, but each still stands out nearby: in its
+    columns, or in what the `coloured` ones have in common.
     """
     xp, reach = b.xp, max(min(_SUDDEN_ROWS, small.rows // 8), 1)
     values = b.kernels.from_cosines(small.y * b.cast(b.arange(0, small.rows) > 0))
     later = sum(shifted(b, values, -lag) for lag in range(reach))
     place = b.arange(0, small.rows)
     inside = (place >= reach) & (place <= small.rows - reach)
-    squares = (later - shifted(b, later, reach)) ** 2 * b.cast(inside) / small.loudness[..., None, :]
-    usual = xp.maximum(median(b, squares) / _CHI2_MEDIAN, xp.mean(squares, axis=-1) / _BUSIEST)
-    z2 = squares / (usual + 2 * reach * small.floor)[..., None]
-    return xp.where(inside, rough_evidence(b, small.census, z2), -math.inf)
+    contrasts = (later - shifted(b, later, reach)) * b.cast(inside) / xp.sqrt(small.loudness[..., None, :])
+    z = _against_usual(b, contrasts, 2 * reach * small.floor)
+    common = _against_usual(b, _leading_series(b, z * coloured[..., None]), 0.0)[..., 0, :]
+    evidence = xp.maximum(rough_evidence(b, small.census, z * z), common * common / 2 - _COMMON_PRICE)
+    return xp.where(inside, evidence, -math.inf)
 
 
 def local_peaks(b: Backend, curve: Array) -> Array:

@@ -210,7 +210,7 @@ def search(b: Backend, options: Options, small: Small, most: int, needed: float)
     misfits = _misfits(b, small, quick)
     if not b.flow.possible(misfits):
         return quick, first.start[..., 0]
-    sudden = scan.local_peaks(b, scan.sudden_scan(b, small)) - _LENIENCE
+    sudden = scan.local_peaks(b, scan.sudden_scan(b, small, quick.coloured)) - _LENIENCE
     most = max(2, min(most, small.rows // _ROWS_PER_SLOT))
     slots = b.flow.bound(2 * total(b, b.cast(sudden > 0)) + _SPARE_SLOTS, most)
     thorough = lambda given: _full_search(b, options, *given, needed=needed + FURTHER)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ..._backends import Array, Backend
-from ..vectors import clip, moving_average, one_hot, pick, ramp, ratio, total
+from ..vectors import clip, inner, moving_average, one_hot, pick, ramp, ratio, total
 from .cleaning import Columns
 
 _LONGEST_PATTERN = 31  # rows; a slower pattern with sudden moves is a series of changes
@@ -20,6 +20,7 @@ _SHORTEST_WAVE = 14  # rows; a quicker one may be an overtone of regular steps
 # frequencies on each side: those that set the background, and those that a wave fills
 _NEIGHBOURS, _LINE = 9, 2
 _WAVE_HEIGHT, _WAVE_CHANCE = 3.0, 14.0  # over the background; the second is shared out among the columns
+_OVERTONES, _STEP_PRICE = 8, 4.0  # the price is for placing a step, in twice the log likelihood
 _TRIALS = 13  # frequencies in each of two ever finer grids
 
 
@@ -91,6 +92,28 @@ def _waves(b: Backend, rows: int, frequency: Array) -> Array:
     return b.xp.stack([b.xp.cos(angle), b.xp.sin(angle)], axis=-2)
 
 
+def _filtered(b: Backend, series: Array, gains: Array) -> Array:
+    return b.kernels.from_cosines(b.kernels.to_cosines(series) * gains[..., None, :])
+
+
+def _beats_steps(b: Backend, quick: Array, wave: Array, frequency: Array) -> Array:
+    """Steps up and down have a strong wave too, however unevenly spaced, but two levels fit them better."""
+    xp, rows = b.xp, quick.shape[-1]
+    loadings, place = quick @ wave.mT, ramp(b, rows)
+    strongest = one_hot(b, xp.argmax(xp.sum(loadings**2, axis=-1), axis=-1), quick.shape[-2])
+    pooled = (strongest[..., None, :] @ loadings) @ loadings.mT @ quick
+    level = _filtered(b, pooled, xp.maximum(1 - place / (_OVERTONES * frequency), 0.0))
+    square = xp.where(level > 0, xp.ones_like(level), -1.0)
+    steps = xp.sum(xp.abs(square[..., 1:] - square[..., :-1]), axis=(-2, -1)) / 2
+
+    def left_by(shapes: Array) -> Array:
+        explained = ratio(b, inner(b, shapes, pooled) ** 2, total(b, shapes * shapes))
+        return xp.sum(pooled * pooled, axis=(-2, -1)) - xp.sum(explained, axis=(-2, -1))
+
+    price = xp.exp(xp.minimum(_STEP_PRICE * steps / rows, 1.0))
+    return left_by(wave) < left_by(_filtered(b, square, b.cast(place > frequency / 2))) * price
+
+
 def _wave(b: Backend, columns: Columns, cosines: Array) -> Array:
     """(..., 2, T): the strongest slow wave that stands out of the spectrum, or zeros."""
     xp, rows = b.xp, cosines.shape[-1]
@@ -110,10 +133,7 @@ def _wave(b: Backend, columns: Columns, cosines: Array) -> Array:
             explained = xp.sum((waves @ quick.mT[..., None, :, :]) ** 2, axis=(-2, -1))
             frequency = pick(b, trials, xp.argmax(explained, axis=-1))[..., None]
         wave = _waves(b, rows, frequency)[..., 0, :, :]
-        fitted = (quick @ wave.mT) @ wave
-        square = xp.where(fitted > 0, xp.ones_like(fitted), -1.0)
-        # Regular steps have a strong wave too, but a square one fits them better.
-        smooth = xp.sum(total(b, quick * square) ** 2, axis=(-2, -1)) / rows < xp.max(explained, axis=-1)
+        smooth = _beats_steps(b, quick, wave, frequency)
         return wave * b.cast(smooth & (frequency[..., 0] >= 2 * _FEWEST_CYCLES - 1))[..., None, None]
 
     return b.flow.when(xp.any(standing > 0, axis=-1), refined, b.full((*spectrum.shape[:-1], 2, rows), 0.0))
