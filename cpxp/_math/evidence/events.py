@@ -121,8 +121,9 @@ def events(b: Backend, small: Small, fit: Fit, needed: float) -> Events:
     clear = _CLEAR * xp.maximum(in_slow_noise(b, fit), wandering)
     plain_to_see = fit.boldly >= 2 * _MINOR * xp.max(fit.boldly, axis=-1, keepdims=True)
     main = b.cast(evidence == xp.max(evidence, axis=-1, keepdims=True))
-    along_main = xp.abs(products @ main[..., None])[..., 0]
-    as_large = along_main >= total(b, along_main * main) / 2
+    lasting = fit.moved * fit.lasting
+    along_main = xp.abs(lasting.mT @ (lasting @ main[..., None]))[..., 0]
+    as_large = along_main >= 2 * _MINOR * total(b, along_main * main)
     foreground = (best >= xp.minimum(_MINOR * top, clear)) | plain_to_see | as_large
     real = leads & ~blip & (best > needed) & foreground & ~(lone_row & (top > needed))
 

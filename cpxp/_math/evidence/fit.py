@@ -16,6 +16,7 @@ from .sparsity import Prior, chance_moved, combine, for_columns
 from .weighing import Odds
 
 BENT = 13.0  # see `bent`: the right shape seldom reaches it
+_PROMINENT = 4.0  # see `weighing.prominence`
 _CHANCE_VOTES = 2.0  # sampled columns that may follow any model by chance
 _SLOWEST_SHARE = 0.1  # of the frequencies: a missed change fills them, so they do not choose a short memory
 _BEND_ROWS = (1, 3, 8, 20, 50)  # on each side of a change, over which a wrong shape may show
@@ -42,6 +43,7 @@ class Fit(NamedTuple):
     kurtosis: Array  # (..., W, 1)
     inverse: Array  # (..., W, 2 + K, 2 + K) the covariance of the trend's and the changes' sizes
     size: Array  # (..., W, K)
+    lasting: Array  # (..., W, K) the size if the memory were short, which goes by the levels on each side
     z2: Array  # (..., W, K) on the scale of a χ² with no change
     moved: Array  # (..., W, K) the chance that each column takes part
     direction: Array  # (..., W, K) weights on the panel's series that best show each change
@@ -182,7 +184,8 @@ def _fit(b: Backend, models: Models, small: Small, votes: Array, changes: Change
     kurtosis = calibration.kurtosis(b, small, noise.errors, slow)
     inflated = calibration.inflation(b, small, noise.errors, reach, gain)
     z2 = calibration.calibrated(b, plain, gain, inflated, kurtosis, reach, rows)
-    z2 = xp.minimum(z2 + weighing.prominence(b, small, given, found), xp.maximum(gain, z2))
+    prominence = weighing.prominence(b, small, given, found)
+    z2 = xp.minimum(z2 + prominence, xp.maximum(gain, z2))
 
     # Each change's evidence.
     odds, gaussian, brief = _odds(b, small, z2, gain / inflated, bold.z2 * trusted)
@@ -191,8 +194,9 @@ def _fit(b: Backend, models: Models, small: Small, votes: Array, changes: Change
     band = ratio(b, band, total(b, band))
     overlap = calibration.overlap(b, small, pull, white, band, noise.errors, reach.narrowness)
     strength, hope = (xp.where(a > 0, a / overlap, a) for a in (odds.log_odds, gaussian.log_odds))
-    rests_on = ratio(b, xp.sum(pull**2 / reach.narrowness, axis=-2), xp.sum(pull**2, axis=-2))
-    cost = weighing.price(b, rows, changes, rests_on, strength)
+    usual = lambda a: ratio(b, xp.sum(pull * pull * a, axis=-2), xp.sum(pull * pull, axis=-2))
+    level = usual(xp.maximum(1 - slow[..., None], b.cast(prominence > _PROMINENT)))
+    cost = weighing.price(b, rows, changes, usual(1 / reach.narrowness), strength, level)
     if changes.used.shape[-1] > 1:
         cost = cost - weighing.familiarity(b, small.census, odds, small.live - slow, changes.used) / overlap
 
@@ -210,6 +214,7 @@ def _fit(b: Backend, models: Models, small: Small, votes: Array, changes: Change
         kurtosis=kurtosis,
         inverse=_covariance(b, given, noise.own),
         size=own.size,
+        lasting=bold.size * bold.sd / own.sd,
         z2=z2,
         moved=odds.moved,
         direction=xp.where(holds, odds.moved * own.direction, brief.moved * bold.direction),
@@ -236,7 +241,8 @@ def in_slots(b: Backend, fit: Fit, slots: int) -> Fit:
         for name in ("evidence", "hope", "boldly")
     }
     plain = {
-        name: pad(getattr(fit, name)) for name in ("size", "z2", "moved", "direction", "overlap", "bent")
+        name: pad(getattr(fit, name))
+        for name in ("size", "lasting", "z2", "moved", "direction", "overlap", "bent")
     }
     inverse = padded(b, padded(b, fit.inverse, TRENDS + slots), TRENDS + slots, -2)
     return fit._replace(changes=changes, inverse=inverse, **scores, **plain)

@@ -6,7 +6,19 @@ import numpy as np
 
 from ..._backends import Array, Backend
 from ..noise.spectra import knots
-from ..vectors import clip, median, one_hot, pick, ramp, ratio, shifted, tail_sums, total
+from ..vectors import (
+    clip,
+    median,
+    median_of,
+    moving_average,
+    one_hot,
+    pick,
+    ramp,
+    ratio,
+    shifted,
+    tail_sums,
+    total,
+)
 from .calibration import narrowness, normal_scale
 from .fit import View
 from .shapes import Changes, neighbours
@@ -18,6 +30,7 @@ _SHORTEST_BUMP, _BUMPS, _BUMP_PLACES = 6, 6, 4  # rows; lengths that are tried; 
 _EDGE_MISFIT = 4.0  # times the usual misfit, one row from a change or an end
 _BLUR = 0.25  # a ramp leaves a step at its middle about this share of its length in information
 _CHI2_MEDIAN = 0.455
+_SUSPECT = 4.0  # a z² that may be a step
 _POWER_STEPS, _COMMON_PRICE = 4, 2.0  # the price is that of a step in one series
 _BUSIEST = 8.0  # the mean of the sudden contrasts counts as noise beyond this many times their median
 
@@ -112,8 +125,11 @@ def sudden_scan(b: Backend, small: Small, coloured: Array) -> Array:
     inside = (place >= reach) & (place <= small.rows - reach)
     contrasts = (later - shifted(b, later, reach)) * b.cast(inside) / xp.sqrt(small.loudness[..., None, :])
     z = _against_usual(b, contrasts, 2 * reach * small.floor)
-    common = _against_usual(b, _leading_series(b, z * coloured[..., None]), 0.0)[..., 0, :]
-    evidence = xp.maximum(rough_evidence(b, small.census, z * z), common * common / 2 - _COMMON_PRICE)
+    common = _against_usual(b, _leading_series(b, z * coloured[..., None]), 0.0)[..., 0, :] ** 2
+    # Where the steps are close together they make the usual contrast too, unless their rows are left out.
+    calm = inside & (moving_average(b, b.cast(common > _SUSPECT), reach // 2) == 0)
+    common = common / xp.maximum(median_of(b, common, b.cast(calm)) / _CHI2_MEDIAN, 1 / _BUSIEST)
+    evidence = xp.maximum(rough_evidence(b, small.census, z * z), common / 2 - _COMMON_PRICE)
     return xp.where(inside, evidence, -math.inf)
 
 

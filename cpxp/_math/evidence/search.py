@@ -31,6 +31,7 @@ _PATIENCE = 2  # rounds of growth in which no new step holds
 _HOPELESS = -4.0  # a round whose best step has less hope than this counts as two
 _FIRST_PROPOSALS = 2.0  # steps from each scan in a round, which grows with the number that hold
 _SUDDEN_SHARE = 0.8  # of the slots, that the sudden steps may take
+_MANY_SUDDEN = 3  # so many sudden steps may have passed for a short memory
 _ROUNDS_PER_SLOT = 4
 _ROWS_PER_SLOT = 5
 _SPARE_SLOTS = 24  # beyond twice the number of sudden steps
@@ -208,9 +209,12 @@ def search(b: Backend, options: Options, small: Small, most: int, needed: float)
     first = _first_step(b, models, small)
     quick = fit_changes(b, models, small, votes_of_sample(b, models, small, first), first)
     misfits = _misfits(b, small, quick)
-    if not b.flow.possible(misfits):
+    if not b.flow.possible(misfits | b.xp.any(quick.coloured > 0, axis=-1)):
         return quick, first.start[..., 0]
     sudden = scan.local_peaks(b, scan.sudden_scan(b, small, quick.coloured)) - _LENIENCE
+    misfits = misfits | (b.xp.sum(b.cast(sudden > math.log(small.rows)), axis=-1) >= _MANY_SUDDEN)
+    if not b.flow.possible(misfits):
+        return quick, first.start[..., 0]
     most = max(2, min(most, small.rows // _ROWS_PER_SLOT))
     slots = b.flow.bound(2 * total(b, b.cast(sudden > 0)) + _SPARE_SLOTS, most)
     thorough = lambda given: _full_search(b, options, *given, needed=needed + FURTHER)

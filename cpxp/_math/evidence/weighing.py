@@ -76,12 +76,13 @@ def familiarity(b: Backend, census: Census, fresh: Odds, steady: Array, used: Ar
     return xp.maximum(log_odds - fresh.log_odds, 0.0) * (1 - 1 / count)
 
 
-def price(b: Backend, rows: int, changes: Changes, rests_on: Array, strength: Array) -> Array:
+def price(b: Backend, rows: int, changes: Changes, rests_on: Array, strength: Array, level: Array) -> Array:
     """(..., K): the log prior odds against each change's place and shape.
 
-    Each change makes another likelier, and a contrast that `rests_on` many rows has fewer distinct places.
+    A contrast that `rests_on` many rows has fewer distinct places. Each change makes another likelier, so far
+    as the mean is `level` between them: many jumps in a series that wanders are only its heavy tail.
     """
-    xp, room = b.xp, rows / b.xp.maximum(total(b, changes.used), 1.0)
+    xp, room = b.xp, rows / b.xp.maximum(total(b, changes.used), 1.0) ** level
     places = xp.maximum(room / (1 + rests_on / 2 / xp.maximum(strength, _FAINT)), 1.0)
     shape = SHAPE_COST * xp.minimum(xp.abs(changes.length) / _FULL_COST_FROM, 1.0)
     return xp.where(changes.used > 0, xp.log(places) + shape, math.inf)
