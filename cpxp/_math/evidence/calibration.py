@@ -72,7 +72,9 @@ def inflation(b: Backend, small: Small, errors: Array, reach: Reach, gain: Array
     # tells.
     capped = xp.minimum(squares, _ROW_CAP)
     by_row = (live @ capped)[..., 0, :]
-    together = xp.mean((by_row - moving_average(b, by_row, NEAR)) ** 2, axis=-1)[..., None, None]
+    # A change's own row tells nothing, since under slow noise the fit leaves no error there.
+    others = b.cast(xp.all(xp.abs(ramp(b, rows) - reach.tau[..., None]) >= 1, axis=-2))
+    together = average(b, (by_row - moving_average(b, by_row, NEAR)) ** 2, others)[..., None]
     apart = live @ xp.var(capped, axis=-1, keepdims=True)
     shared = (beyond_chance(b, together, apart, 2 * apart**2 / rows) - apart) / xp.maximum(
         count * (count - 1), 1.0
