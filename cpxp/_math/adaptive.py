@@ -12,7 +12,7 @@ from .evidence.posterior import FAR, Placed
 from .laws.intervals import posterior_quantile
 from .laws.shifts import misplacement
 from .noise.shared import Options
-from .reading.screen import Chosen, Effort, choose
+from .reading.screen import LONGEST, Chosen, Effort, choose
 from .support import Kept, Shifts, all_columns, discoveries
 from .vectors import before, fit_step, ratio, shifted, total
 from .verdict import Verdict, main_change
@@ -28,7 +28,8 @@ _NEAR_EVIDENCE = (
 )  # a log Bayes factor from which the search's best change is a better guess than its first
 _STANDS_OUT, _NEARLY_WHITE = 30.0, 2.0  # the z² of a column, and the long-run variance along the jump
 _FEW_ROWS = 4.0  # a variance is raised by this over T, for Student's tails
-_WHITE_SHARE = 8  # the short path keeps one column in so many, which is what makes a large batch quick
+# The short path keeps one column in so many, and the fewest of a long series. That makes a large batch quick.
+_WHITE_SHARE = 8
 
 
 def _means(xp: Any, column: tuple[Array, Array, Tally, Tally]) -> tuple[Array, Array, Array]:
@@ -178,7 +179,8 @@ def _white_first(
 
 
 def adaptive(panel: Panel, options: Options) -> Estimate:
-    width = min(max(panel.columns // _WHITE_SHARE, _LOCATING.width // 2), _LOCATING.width)
+    wanted = panel.columns // _WHITE_SHARE if panel.rows <= LONGEST else 0
+    width = min(max(wanted, _LOCATING.width // 2), _LOCATING.width)
     quick = lambda found: _from_white(panel, options, found)
     return _white_first(panel, width, quick, lambda some: _in_full(some, options))
 

@@ -1,12 +1,12 @@
 """Folds, products and a few whole columns: all that an estimator sees of the data."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
 from .._backends import Array, Backend, Parts, Step, Totals, Window, leaves, program, tree_map
-from .products import Project, Projection, Tally, Weigh, extremes
+from .products import Project, Projection, Tally, Weigh, column_sums, extremes
 from .source import Source
 
 _CACHE_LINE = 16  # numbers
@@ -153,10 +153,25 @@ class Panel:
             sums = [(s.of(w)[..., None, :] @ read(s))[..., 0, :] for s, w in zip(spans, weights, strict=True)]
         return tuple(map(Tally, sums, counts))
 
-    def weigh(self, weights: Callable[[Array], Array]) -> Array:
-        """(..., K, p): sums of the cells as they are stored, under the K `weights` of the rows' numbers."""
+    def _run_sums(self, start: int, stop: int) -> Array:
+        rows, source = Window(start, stop - start, self.rows), self.source
+        if source.multiplies_in_place:
+            return self.b.kernels.column_sums(source.stored(rows, Window.whole(self.columns)))
+        return self.fold(column_sums, rows=rows).sums[0]
+
+    def weigh(self, weights: Callable[[Array], Array], edges: Iterable[int]) -> Array:
+        """(..., K, p): sums of the cells as they are stored, under the K `weights` of the rows' numbers.
+
+        The weights change only at the `edges`.
+        """
         b, source, (strips, thickness) = self.b, self.source, self.source.plan
         rows, columns = Window.whole(self.rows), Window.whole(self.columns)
+        if source.resident and b.kernels.sums_runs_sooner(source.whole()):
+            starts = [0, *map(int, edges)]
+            sums = list(map(self._run_sums, starts, [*starts[1:], self.rows]))
+            matrix = weights(b.array(starts))
+            piece = lambda w: Parts(b.kernels.product(b.xp.stack([w.of(a) for a in sums]).mT, matrix.mT).mT)
+            return b.flow.columnwise(piece, self.columns, len(sums)).joined
         of = lambda w: weights(b.cast(b.arange(0, w.size) + w.start))
         # In order, since a product has the cores to itself.
         if not strips:

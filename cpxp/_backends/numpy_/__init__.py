@@ -19,6 +19,7 @@ from ..room import Room
 from . import threads
 from .fold import NumbaFolder
 
+_RUNS_FROM = 2**21  # cells, from which a thin product spends most of its time in packing them
 _FFT_FROM = 128  # rows; a matrix product makes a shorter cosine transform sooner
 _SORTED_UP_TO = 1024  # entries; with more, a partition finds the largest sooner
 
@@ -91,6 +92,9 @@ class _Kernels(Kernels):
 
     def multiplies_in_place(self, a: Array) -> bool:
         return bool(a.dtype == self.b.dtype and a.flags.aligned and min(a.strides[-2:]) == a.itemsize)
+
+    def sums_runs_sooner(self, a: Array) -> bool:
+        return a.ndim == 2 and a.size >= _RUNS_FROM and a.strides[-1] == a.itemsize
 
     def to_cosines(self, a: Array) -> Array:
         if a.shape[-1] < _FFT_FROM:

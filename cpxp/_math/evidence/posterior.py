@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from ..._backends import Array, Backend
+from ..._backends import Array, Backend, Parts, Window
 from ..noise.regression import TRENDS
 from ..noise.spectra import trends
 from ..vectors import average, beyond_chance, log_sum_exp, ramp, ratio, shifted, total
@@ -53,8 +53,12 @@ def loss_of_rows(b: Backend, census: Census, z2: Array, relative: Array, here: A
     """
     fitted = z2 @ here
     prior = refined(b, census, fitted, combine(b, census, fitted)[1])
-    prior = Prior(for_columns(b, census, prior.share), prior.slab * relative)
-    return -2 * b.xp.sum(log_factor(b, z2, prior), axis=-2)
+    share = for_columns(b, census, prior.share)
+
+    def some_rows(w: Window) -> Parts:
+        return Parts(b.xp.sum(log_factor(b, w.of(z2), Prior(share, prior.slab * w.of(relative))), axis=-2))
+
+    return -2 * b.flow.columnwise(some_rows, z2.shape[-1], math.prod(z2.shape[:-1])).joined
 
 
 def unless_unproven(b: Backend, loss: Array, evidence: Array, real: Array) -> Array:

@@ -57,17 +57,26 @@ def scores(b: Backend, loudness: Array, scored: Array) -> Array:
 
 
 def scan(
-    b: Backend, small: Small, under: View, kurtosis: Array, changes: Changes, misfit: Array | float = 0.0
+    b: Backend,
+    small: Small,
+    under: View,
+    kurtosis: Array,
+    changes: Changes,
+    misfit: Array | float = 0.0,
+    least: Array = None,
 ) -> Array:
     """(..., T): about the log Bayes factor of a further step at each row, given that row.
 
     Beside a change or an end, the tabulated information is least exact, so a `misfit` counts for more there.
+    With a `least` kurtosis, what the step itself gives a column's is not held against it.
     """
     xp, white = b.xp, white_information(b, small.rows, changes)
     known = information(b, under.information, white)
     near = 1 + _EDGE_MISFIT * misfit / xp.maximum(white, 0.5)[..., None, :]
     z2 = scores(b, small.loudness, under.scored) ** 2 / xp.maximum(known * near, b.tiny)
     narrow = narrowness(b, known, 1 / xp.maximum(2 * white[..., None, :] - 1, 1.0))
+    if least is not None:
+        kurtosis = xp.maximum(kurtosis - (z2 * narrow) ** 2 * narrow / small.rows, least)
     return xp.where(
         white > 0, rough_evidence(b, small.census, normal_scale(b, z2, kurtosis * narrow), misfit), -math.inf
     )

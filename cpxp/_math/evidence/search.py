@@ -11,7 +11,7 @@ from ..._backends import Array, Backend, tree_map
 from ..noise import regression, spectra
 from ..noise.shared import Options
 from ..noise.spectra import Models
-from ..vectors import average, one_hot, ramp, shifted, total
+from ..vectors import average, median_of, one_hot, ramp, shifted, total
 from . import scan
 from .chance import FURTHER
 from .fit import BENT, Fit, fit_changes, in_slots, in_slow_noise, short_memory, view, votes_of_sample
@@ -22,8 +22,8 @@ from .small import Small
 _LENIENCE = 1.5  # by so much a proposal, and then its hope, may fall short of paying for its place
 _SLOW_COLUMNS = 5  # slow noise in one column in so many, or in a few that did not move, may be chance
 _MISFIT = 0.5  # the log Bayes factor of a second step at which one step no longer fits
-# that a step gives the innovations until it is fitted, and which must not count against it
-_OWN_KURTOSIS = 0.5
+_OWN_KURTOSIS = 0.5  # that a step gives the innovations until it is fitted, which must not count against it
+_LEAST_PART = 8  # one part in so many of a column's kurtosis counts all the same
 # of a z², from correlated columns, and from the short list's coarse grid
 _LEAST_MISFIT, _COLOURED_MISFIT = 0.15, 0.5
 _SLACK_EACH, _MOST_SLACK = 0.6, 2.5  # of evidence, for each change that holds and in all
@@ -104,10 +104,11 @@ def _grown(b: Backend, small: Small, state: _State, sudden: Array) -> _Edit:
     edit = _Edit(fit.changes, state.shaped, b.xp.zeros_like(state.shaped))
     edit = _with_steps(b, edit, sudden, (1 - state.grown) * (slots * _SUDDEN_SHARE))
     most = _FIRST_PROPOSALS + total(b, b.cast(fit.evidence > 0)) // 2
-    kurtosis = b.xp.maximum(fit.kurtosis - _OWN_KURTOSIS, fit.kurtosis / 8)
-    for under in (fit.own, fit.bold):
-        curve = scan.segment_peaks(b, scan.scan(b, small, under, kurtosis, fit.changes), fit.changes)
-        edit = _with_steps(b, edit, curve, most)
+    kurtosis = b.xp.maximum(fit.kurtosis - _OWN_KURTOSIS, fit.kurtosis / _LEAST_PART)
+    usual = b.xp.minimum(median_of(b, kurtosis[..., 0], small.live)[..., None], kurtosis)
+    for under, least in ((fit.own, b.xp.maximum(usual, fit.kurtosis / _LEAST_PART)), (fit.bold, None)):
+        curve = scan.scan(b, small, under, kurtosis, fit.changes, least=least)
+        edit = _with_steps(b, edit, scan.segment_peaks(b, curve, fit.changes), most)
     edit = _with_steps(b, edit, scan.bump_scan(b, small, fit.bold, fit.kurtosis), 2 * (1 - state.grown))
     return edit._replace(shaped=edit.shaped * (1 - _beside(b, edit.fresh) * b.cast(edit.changes.length != 0)))
 

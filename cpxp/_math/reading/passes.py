@@ -12,7 +12,7 @@ from .steps import Cleaning, Moments, Rows, Sides, Splits, Whitening
 
 _SPREAD_ROWS = 10  # in each of three runs, from which the bound for clipping comes
 _BOUND = 5.5  # root mean squares of the running median, which is about five standard deviations
-_BASIS_BLOCK = 8  # the basis is padded to a multiple of this, so that few kernels are compiled
+_BASIS_BLOCK = 4  # the basis is padded to a multiple of this, so that few kernels are compiled
 _LEAST_PHI = -0.9
 _SURELY_OWN = 3.0  # standard errors by which a column's persistence is believed, whatever the others say
 _SKEW_ROWS = 1.5  # a z² that rests on this many rows for each unit of kurtosis is halved

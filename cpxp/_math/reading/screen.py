@@ -30,6 +30,7 @@ _SLOW, _SHORTLIST = 0.6, 256  # the usual lag-one correlation from which so many
 _DENSE_ERRORS, _MISFIT_PER_PHI = 3.0, 0.125
 # the mean z² with no change, and the memory, up to which that is looked for
 _MOST_MISFIT, _MOST_PHI = 1.5, 0.7
+_LEAK_ERRORS = 2.2  # by so much the root of a χ² passes that of its freedom, at the best of the splits
 _CONTROL_ROWS = 8  # a shorter side says nothing about the slow noise
 
 
@@ -115,7 +116,8 @@ def _row_constants(
     loadings = (sample.values * scale * trust[..., None, :]) @ span.mT
     values, vectors = b.kernels.eigh(finite(b, loadings.mT @ loadings))
     useful = b.cast(values > _SHARED_SHARE * total(b, sample.live))[..., None, :]
-    basis = xp.flip(vectors * useful, axis=-1)[..., :_BASIS].mT @ span
+    count = max(b.flow.bound(total(b, useful), _BASIS), 1)
+    basis = xp.flip(vectors * useful, axis=-1)[..., :count].mT @ span
     return passes.row_constants(b, rows, trust, basis)
 
 
@@ -172,10 +174,23 @@ def _keep(
     return b.xp.sort(kept, axis=-1)
 
 
-def _projections(panel: Panel, first: Reading, curves: Curves, live: Array, most: int) -> tuple[Array, Array]:
+def _leak(b: Backend, shared: Shared) -> Array:
+    """The most that the sample's own noise in the factors' scores adds to every column's z²."""
+    factors = total(b, b.cast(b.xp.any(shared.scores != 0, axis=-1)))
+    return (b.xp.sqrt(factors) + _LEAK_ERRORS) ** 2 / _SAMPLE * b.cast(factors > 0)
+
+
+def _projections(
+    panel: Panel, first: Reading, curves: Curves, live: Array, leak: Array | float, most: int
+) -> tuple[Array, Array]:
     """(..., D, T) and their doubts. Each step that is found joins the basis, so that the next can show."""
     b, xp, rows = panel.b, panel.b.xp, panel.rows
-    worth = lambda dense: xp.max(_dense_evidence(b, dense, live, first.typical), axis=-1) > 0
+
+    def worth(dense: Array) -> Array:
+        return xp.any(
+            (_dense_evidence(b, dense, live, first.typical) > 0) & (dense > (1 + leak) * live), axis=-1
+        )
+
     # The correction for a fitted direction rests on the noise model, which these would strain.
     trust = b.full((*panel.batch, rows), 1.0) if first.rows.trust is None else first.rows.trust
     plain = ~xp.any((trust > 0) & (trust < 1 / _MOST_MISFIT**2), axis=-1) & (
@@ -259,7 +274,9 @@ def choose(panel: Panel, options: Options, effort: Effort) -> Chosen:
         return _all_columns(panel)._replace(valid=valid, reading=reading, tested=tested)
 
     kept = _keep(panel, options, shared, (reading, curves, tested.tests), effort.width)
-    projections, doubt = _projections(panel, reading, curves, live, effort.projections)
+    projections, doubt = _projections(
+        panel, reading, curves, live, 0.0 if shared is None else _leak(b, shared), effort.projections
+    )
     series = panel.gather(kept)
     if projections.shape[-2]:
         unseen = xp.all(xp.isnan(series), axis=-2, keepdims=True)

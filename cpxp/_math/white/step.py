@@ -52,60 +52,71 @@ def _evenly_loud(b: Backend, residual: Array, live: Array, information: Array) -
     return b.xp.max(z2, axis=-1) <= _UNEVEN * b.xp.mean(energy * energy, axis=-1)
 
 
-def fit_step(b: Backend, series: Array, census: Census, needed: float) -> Fitted:
-    """`series` is (..., W, T) in the data's units.
+class _Step(NamedTuple):
+    """One step fitted to every column. The last three are (..., W, 1)."""
 
-    A change is real if its log Bayes factor reaches `needed`.
-    """
+    tau: Array
+    z2: Array  # (..., W, T − 1) at every split, in units of the noise that is left
+    residual: Array  # in those units
+    z: Array  # against the variance with the step in
+    precision: Array  # that variance over the noise's
+    line: Array  # the z of a straight trend
+
+
+def _best_step(b: Backend, series: Array, census: Census, information: Array) -> _Step:
     xp, rows = b.xp, series.shape[-1]
-    row, live = ramp(b, rows), census.live[..., None]
-    split, values = row[1:], b.kernels.laid_out(series - series[..., :1])
+    row, values = ramp(b, rows), b.kernels.laid_out(series - series[..., :1])
     values = values - total(b, values) / rows
-    values = values * ratio(b, live, xp.sqrt(inner(b, values, values) / rows))
-    information = split * (rows - split) / rows
-    sums = b.kernels.cumsum(values)[..., :-1]
-    z2 = sums * sums / information
+    values = values * ratio(b, census.live[..., None], xp.sqrt(inner(b, values, values) / rows))
+    z2 = b.kernels.cumsum(values)[..., :-1] ** 2 / information
     tau = b.cast(xp.argmax(rough_evidence(b, census, z2), axis=-1))[..., None] + 1
-
     step = unit_step(b, rows, tau, row)[..., None, :]
-    z = values @ step.mT
-    left = xp.maximum(1 - z * z / rows, _UNEXPLAINED)
-    precision = (rows - 2) / (rows * left)
-    residual = (values - z * step) * xp.sqrt(precision)
-    gain = (2 - rows) * xp.log(left)
-    odds, prior = combine(b, census, gain)
-    moved = chance_moved(b, gain, Prior(for_columns(b, census, prior.share), prior.slab))
-    pull = moved * z * xp.sqrt(precision)
-    pull = ratio(b, pull, xp.sqrt(xp.sum(pull * pull, axis=-2, keepdims=True)))
-    along = (pull.mT @ residual)[..., 0, :]
-    variance = xp.maximum(
-        inner(b, along, along) / (rows - 2), 1.0
-    )  # correlated columns count the same noise twice
-    odds = xp.where(odds > 0, odds / variance, odds)
+    z, line = values @ step.mT, values @ ((row - (rows - 1) / 2) * math.sqrt(12 / rows**3))[:, None]
+    precision = (rows - 2) / (rows * xp.maximum(1 - z * z / rows, _UNEXPLAINED))
+    z2, values = z2 * precision, values - z * step
+    return _Step(tau, z2, values * xp.sqrt(precision), z, precision, line)
 
-    here = b.cast(split == tau)[..., None]
-    relative = (information / (tau * (rows - tau) / rows))[..., None, :]
-    loss = loss_of_rows(b, census, z2 * precision, relative, here)
-    loss = (loss - xp.min(loss, axis=-1, keepdims=True)) / variance
-    # The mean of the Bayes factors over the rows, on the scale of `chance`.
-    evidence = (
-        odds + inner(b, loss, here[..., 0]) / 2 + log_sum_exp(b, -loss / 2)[..., None] - math.log(rows - 1)
-    )
-    evidence = evidence - xp.log(variance) + xp.log(xp.minimum(width(b, census), _WIDEST) / _PAR_WIDTH) / 4
-    loss = unless_unproven(
-        b, xp.concat([loss[..., :1] + math.inf, loss], axis=-1), evidence, evidence > needed
-    )
-    projection = ((pull * xp.sqrt(precision)).mT @ values)[..., 0, :]
 
-    sums = b.kernels.cumsum(residual)
+def _nothing_left(b: Backend, census: Census, found: _Step, pull: Array, information: Array) -> Array:
+    """Whether the residual is white noise with no further step, even in time and with no factor."""
+    xp, rows, tau = b.xp, found.residual.shape[-1], found.tau
+    split, sums = ramp(b, rows)[1:], b.kernels.cumsum(found.residual)
     within = xp.where(split < tau, split * (tau - split) / tau, (split - tau) * (rows - split) / (rows - tau))
     further = rough_evidence(b, census, sums[..., :-1] ** 2 / xp.maximum(within, 0.5)[..., None, :])
-    line = values @ ((row - (rows - 1) / 2) * math.sqrt(12 / rows**3))[:, None]
-    lead = xp.sum(moved * precision * (z * z - line * line), axis=-2) / variance
-    shaped = (lead > _BEATS_LINE) & (bent(b, residual, pull, tau) < BENT)
-    fits = (xp.max(further, axis=-1) < math.log(rows) + _FURTHER) & (shaped | (evidence <= needed))[..., 0]
-    fits = fits & _forgetful(b, sums, pull[..., 0] ** 2) & _evenly_loud(b, residual, census.live, information)
+    white = _forgetful(b, sums, pull[..., 0] ** 2) & independent(b, found.residual)
+    even = _evenly_loud(b, found.residual, census.live, information)
+    return (xp.max(further, axis=-1) < math.log(rows) + _FURTHER) & white & even
+
+
+def fit_step(b: Backend, series: Array, census: Census, needed: float) -> Fitted:
+    """`series` is (..., W, T) in the data's units. A change is real if its evidence reaches `needed`."""
+    xp, rows = b.xp, series.shape[-1]
+    split = ramp(b, rows)[1:]
+    information = split * (rows - split) / rows
+    found = _best_step(b, series, census, information)
+    tau, z = found.tau, found.z * xp.sqrt(found.precision)
+    gain = (rows - 2) * xp.log(found.precision * (rows / (rows - 2)))
+    odds, prior = combine(b, census, gain)
+    moved = chance_moved(b, gain, Prior(for_columns(b, census, prior.share), prior.slab))
+    pull = ratio(b, moved * z, xp.sqrt(xp.sum((moved * z) ** 2, axis=-2, keepdims=True)))
+    along = (pull.mT @ found.residual)[..., 0, :]
+    # Correlated columns count the same noise twice.
+    variance = xp.maximum(inner(b, along, along) / (rows - 2), 1.0)
+    odds = xp.where(odds > 0, odds / variance, odds)
+
+    here, relative = b.cast(split == tau), information / (tau * (rows - tau) / rows)
+    loss = loss_of_rows(b, census, found.z2, relative[..., None, :], here[..., None])
+    loss, found = (loss - xp.min(loss, axis=-1, keepdims=True)) / variance, found._replace(z2=None)
+    # The mean of the Bayes factors over the rows, on the scale of `chance`.
+    over_rows = inner(b, loss, here) / 2 + log_sum_exp(b, -loss / 2)[..., None] - math.log(rows - 1)
+    evidence = odds + over_rows - xp.log(variance)
+    evidence = evidence + xp.log(xp.minimum(width(b, census), _WIDEST) / _PAR_WIDTH) / 4
+    loss = xp.concat([loss[..., :1] + math.inf, loss], axis=-1)
+    projection = along + xp.sum(pull * z, axis=-2) * unit_step(b, rows, tau, ramp(b, rows))
+    loss = unless_unproven(b, loss, evidence, evidence > needed)
+
+    lead = xp.sum(moved * (z * z - found.precision * found.line**2), axis=-2) / variance
+    shaped = (lead > _BEATS_LINE) & (bent(b, found.residual, pull, tau) < BENT)
+    fits = (shaped | (evidence <= needed))[..., 0] & _nothing_left(b, census, found, pull, information)
     placed = Placed(loss, projection, xp.ones_like(projection), variance)
-    return Fitted(
-        placed, b.as_index(tau[..., 0]), evidence[..., 0], moved[..., 0], fits & independent(b, residual)
-    )
+    return Fitted(placed, b.as_index(tau[..., 0]), evidence[..., 0], moved[..., 0], fits)

@@ -87,7 +87,7 @@ def survey(panel: Panel, screened: bool) -> Survey:
         first = strip.row(0)
         column = strip.per_column(_column, (strip.fold(_powers, (), first).sums, first, b.full((1,), rows)))
         nothing = lambda: b.full((*strip.batch, at.shape[0], strip.columns), 0.0)
-        contrasts = lambda: strip.weigh(lambda row: unit_step(b, rows, at, row))
+        contrasts = lambda: strip.weigh(lambda row: unit_step(b, rows, at, row), splits(rows))
         return Parts(
             joined=(column, b.flow.either(in_range(column), contrasts, nothing) if screened else nothing())
         )
