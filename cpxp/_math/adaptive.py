@@ -30,6 +30,7 @@ _STANDS_OUT, _NEARLY_WHITE = 30.0, 2.0  # the z² of a column, and the long-run 
 _FEW_ROWS = 4.0  # a variance is raised by this over T, for Student's tails
 # The short path keeps one column in so many, and the fewest of a long series. That makes a large batch quick.
 _WHITE_SHARE = 8
+_WHOLE_UP_TO = 2**19  # cells, up to which it keeps all the columns for a change that is spread over them
 
 
 def _means(xp: Any, column: tuple[Array, Array, Tally, Tally]) -> tuple[Array, Array, Array]:
@@ -162,7 +163,10 @@ def _under_white_noise(panel: Panel, width: int) -> white.Answer | None:
     surveyed = white.read(panel, width)
     if not b.flow.possible(worth & surveyed.tame):
         return None
-    found = white.answer(panel, surveyed, width, needed_evidence(LEVEL))
+    found = white.answer(panel, surveyed, width, needed := needed_evidence(LEVEL))
+    if width < panel.columns and panel.rows * panel.columns <= _WHOLE_UP_TO and not b.hasty:
+        whole = lambda some: white.answer(some, white.read(some, some.columns), some.columns, needed)
+        found = panel.only(found.thin, whole, found)
     return found._replace(stands=stands) if b.flow.possible(stands := worth & found.stands) else None
 
 

@@ -30,6 +30,7 @@ _SHORTEST_BUMP, _BUMPS, _BUMP_PLACES = 6, 6, 4  # rows; lengths that are tried; 
 _EDGE_MISFIT = 4.0  # times the usual misfit, one row from a change or an end
 _BLUR = 0.25  # a ramp leaves a step at its middle about this share of its length in information
 _CHI2_MEDIAN = 0.455
+_SUDDEN_KURTOSIS = 0.4  # that the error in the usual contrast gives to a z
 _SUSPECT = 4.0  # a z² that may be a step
 _POWER_STEPS, _COMMON_PRICE = 4, 2.0  # the price is that of a step in one series
 _BUSIEST = 8.0  # the mean of the sudden contrasts counts as noise beyond this many times their median
@@ -121,25 +122,30 @@ def _leading_series(b: Backend, series: Array) -> Array:
     return b.flow.repeat(improve, start, _POWER_STEPS, None)
 
 
-def sudden_scan(b: Backend, small: Small, coloured: Array) -> Array:
-    """As `scan`, for the few rows on each side alone, against what is usual for such a contrast.
+def sudden_contrasts(b: Backend, small: Small) -> Array:
+    """(..., W, T): the z of a step from the few rows on each side alone, against what is usual in its column.
 
-    Many like steps pass for noise until nearly all are fitted, but each still stands out nearby: in its
-    columns, or in what the `coloured` ones have in common.
+    Many like steps pass for noise until nearly all are fitted, but each still stands out nearby.
     """
-    xp, reach = b.xp, max(min(_SUDDEN_ROWS, small.rows // 8), 1)
-    values = b.kernels.from_cosines(small.y * b.cast(b.arange(0, small.rows) > 0))
+    reach, place = max(min(_SUDDEN_ROWS, small.rows // 8), 1), b.arange(0, small.rows)
+    values = b.kernels.from_cosines(small.y * b.cast(place > 0))
     later = sum(shifted(b, values, -lag) for lag in range(reach))
-    place = b.arange(0, small.rows)
-    inside = (place >= reach) & (place <= small.rows - reach)
-    contrasts = (later - shifted(b, later, reach)) * b.cast(inside) / xp.sqrt(small.loudness[..., None, :])
-    z = _against_usual(b, contrasts, 2 * reach * small.floor)
-    common = _against_usual(b, _leading_series(b, z * coloured[..., None]), 0.0)[..., 0, :] ** 2
+    trust = b.cast((place >= reach) & (place <= small.rows - reach)) / b.xp.sqrt(small.loudness[..., None, :])
+    return _against_usual(b, (later - shifted(b, later, reach)) * trust, 2 * reach * small.floor)
+
+
+def sudden_scan(b: Backend, small: Small, contrasts: Array) -> Array:
+    """As `scan`, from the sudden contrasts."""
+    return rough_evidence(b, small.census, normal_scale(b, contrasts * contrasts, _SUDDEN_KURTOSIS))
+
+
+def common_scan(b: Backend, contrasts: Array) -> Array:
+    """The same from what those contrasts have in common, which shows steps that recur in the same columns."""
+    z2 = _against_usual(b, _leading_series(b, contrasts), 0.0)[..., 0, :] ** 2
     # Where the steps are close together they make the usual contrast too, unless their rows are left out.
-    calm = inside & (moving_average(b, b.cast(common > _SUSPECT), reach // 2) == 0)
-    common = common / xp.maximum(median_of(b, common, b.cast(calm)) / _CHI2_MEDIAN, 1 / _BUSIEST)
-    evidence = xp.maximum(rough_evidence(b, small.census, z * z), common / 2 - _COMMON_PRICE)
-    return xp.where(inside, evidence, -math.inf)
+    calm = (z2 > 0) & (moving_average(b, b.cast(z2 > _SUSPECT), _SUDDEN_ROWS // 2) == 0)
+    usual = b.xp.maximum(median_of(b, z2, b.cast(calm)) / _CHI2_MEDIAN, 1 / _BUSIEST)
+    return z2 / usual / 2 - _COMMON_PRICE
 
 
 def local_peaks(b: Backend, curve: Array) -> Array:

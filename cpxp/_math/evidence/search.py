@@ -212,10 +212,12 @@ def search(b: Backend, options: Options, small: Small, most: int, needed: float)
     misfits = _misfits(b, small, quick)
     if not b.flow.possible(misfits | b.xp.any(quick.coloured > 0, axis=-1)):
         return quick, first.start[..., 0]
-    sudden = scan.local_peaks(b, scan.sudden_scan(b, small, quick.coloured)) - _LENIENCE
-    misfits = misfits | (b.xp.sum(b.cast(sudden > math.log(small.rows)), axis=-1) >= _MANY_SUDDEN)
-    if not b.flow.possible(misfits):
+    contrasts = scan.sudden_contrasts(b, small)
+    common = scan.common_scan(b, contrasts * quick.coloured[..., None])
+    recurring = b.xp.sum(b.cast(scan.local_peaks(b, common) > math.log(small.rows) + _LENIENCE), axis=-1)
+    if not b.flow.possible(misfits := misfits | (recurring >= _MANY_SUDDEN)):
         return quick, first.start[..., 0]
+    sudden = scan.local_peaks(b, b.xp.maximum(scan.sudden_scan(b, small, contrasts), common)) - _LENIENCE
     most = max(2, min(most, small.rows // _ROWS_PER_SLOT))
     slots = b.flow.bound(2 * total(b, b.cast(sudden > 0)) + _SPARE_SLOTS, most)
     thorough = lambda given: _full_search(b, options, *given, needed=needed + FURTHER)

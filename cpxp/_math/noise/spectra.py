@@ -53,6 +53,7 @@ def _band_edges(rows: int) -> np.ndarray:
     return np.array(edges)
 
 
+@functools.lru_cache(maxsize=8)
 def bands(rows: int) -> np.ndarray:
     """(B, n): the frequencies in each band, filled up with frequency 0."""
     edges = _band_edges(rows)

@@ -25,6 +25,7 @@ class Answer(NamedTuple):
     early: Tally  # of the cells as they are stored
     late: Tally
     stands: Array
+    thin: Array  # whether it may stand if all the columns are kept
 
 
 def read(panel: Panel, width: int) -> survey.Survey:
@@ -51,7 +52,8 @@ def answer(panel: Panel, found: survey.Survey, width: int, needed: float) -> Ans
     every = survey.at_step(
         fixed, found, *(Tally(b.constant(side.sums), side.counts) for side in (early, late))
     )
-    stands = found.tame & fitted.fits & survey.forgetful(b, found, every, rows)
+    plain = found.tame & survey.forgetful(b, found, every, rows)
+    stands, thin = plain & fitted.fits, xp.zeros_like(plain)
     if screened:
         # What the moved columns among the kept do not explain must be chance, unless the row is certain
         # anyway.
@@ -62,5 +64,7 @@ def answer(panel: Panel, found: survey.Survey, width: int, needed: float) -> Ans
         missed = missed | (total(b, fitted.moved) > _CROWDED * width)
         certain = total(b, b.cast(fitted.placed.loss < _CERTAIN)) == 1
         further = survey.nothing_further(b, found, sums, every, b.cast(tau)[..., None], rows)
-        stands = stands & further & (certain | ~missed)[..., 0]
-    return Answer(fitted, tau, Shifts(every.z2, every.jump, every.variance), early, late, stands)
+        thin = plain & (missed & ~certain)[..., 0]
+        stands = stands & further & ~thin
+    shifts = Shifts(every.z2, every.jump, every.variance)
+    return Answer(fitted._replace(moved=None), tau, shifts, early, late, stands, thin)

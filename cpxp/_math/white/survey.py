@@ -172,7 +172,7 @@ def independent(b: Backend, series: Array) -> Array:
     """Whether `series` (..., n, T), of mean zero and variance one, share no factor."""
     count, rows = series.shape[-2:]
     limit = max(_FACTOR_MARGIN * (1 + math.sqrt(count / rows)) ** 2, min(_NEIGHBOURS, count / 2))
-    power = series @ series.mT / (rows * limit)
+    power = (series @ series.mT if count <= rows else series.mT @ series) / (rows * limit)
     for _ in range(3):  # the sixteenth powers of the eigenvalues sum to little more than the largest one's
         power = power @ power
     return b.xp.sum(power * power, axis=(-2, -1)) < 1
