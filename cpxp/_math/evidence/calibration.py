@@ -39,7 +39,7 @@ def narrowness(b: Backend, information: Array, white: Array) -> Array:
     return b.xp.maximum(white, 1 / (rows * b.xp.sqrt(rows)))
 
 
-def normal_scale(b: Backend, z2: Array, excess: Array | float) -> Array:
+def normal_scale(b: Backend, z2: Array, excess: Array) -> Array:
     """The z² that is as rare under the normal law as `z2` is under Student's with this `excess` kurtosis."""
     freedom = _LEAST_FREEDOM + 6 / excess
     return b.xp.minimum(z2, (freedom + 1) * b.xp.log1p(z2 / (freedom - 2)))

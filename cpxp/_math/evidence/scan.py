@@ -30,7 +30,6 @@ _SHORTEST_BUMP, _BUMPS, _BUMP_PLACES = 6, 6, 4  # rows; lengths that are tried; 
 _EDGE_MISFIT = 4.0  # times the usual misfit, one row from a change or an end
 _BLUR = 0.25  # a ramp leaves a step at its middle about this share of its length in information
 _CHI2_MEDIAN = 0.455
-_SUDDEN_KURTOSIS = 0.4  # that the error in the usual contrast gives to a z
 _SUSPECT = 4.0  # a z² that may be a step
 _POWER_STEPS, _COMMON_PRICE = 4, 2.0  # the price is that of a step in one series
 _BUSIEST = 8.0  # the mean of the sudden contrasts counts as noise beyond this many times their median
@@ -122,12 +121,12 @@ def _leading_series(b: Backend, series: Array) -> Array:
     return b.flow.repeat(improve, start, _POWER_STEPS, None)
 
 
-def sudden_contrasts(b: Backend, small: Small) -> Array:
+def sudden_contrasts(b: Backend, small: Small, most: int = _SUDDEN_ROWS) -> Array:
     """(..., W, T): the z of a step from the few rows on each side alone, against what is usual in its column.
 
     Many like steps pass for noise until nearly all are fitted, but each still stands out nearby.
     """
-    reach, place = max(min(_SUDDEN_ROWS, small.rows // 8), 1), b.arange(0, small.rows)
+    reach, place = max(min(most, small.rows // 8), 1), b.arange(0, small.rows)
     values = b.kernels.from_cosines(small.y * b.cast(place > 0))
     later = sum(shifted(b, values, -lag) for lag in range(reach))
     trust = b.cast((place >= reach) & (place <= small.rows - reach)) / b.xp.sqrt(small.loudness[..., None, :])
@@ -136,7 +135,13 @@ def sudden_contrasts(b: Backend, small: Small) -> Array:
 
 def sudden_scan(b: Backend, small: Small, contrasts: Array) -> Array:
     """As `scan`, from the sudden contrasts."""
-    return rough_evidence(b, small.census, normal_scale(b, contrasts * contrasts, _SUDDEN_KURTOSIS))
+    return rough_evidence(b, small.census, contrasts * contrasts)
+
+
+def largest_move(b: Backend, small: Small) -> Array:
+    """As `scan`, at the one row that moves most. In slow noise, a step one row from it explains nothing."""
+    curve = sudden_scan(b, small, sudden_contrasts(b, small, 1))
+    return b.xp.where(curve == b.xp.max(curve, axis=-1, keepdims=True), curve, -math.inf)
 
 
 def common_scan(b: Backend, contrasts: Array) -> Array:

@@ -217,7 +217,8 @@ def search(b: Backend, options: Options, small: Small, most: int, needed: float)
     recurring = b.xp.sum(b.cast(scan.local_peaks(b, common) > math.log(small.rows) + _LENIENCE), axis=-1)
     if not b.flow.possible(misfits := misfits | (recurring >= _MANY_SUDDEN)):
         return quick, first.start[..., 0]
-    sudden = scan.local_peaks(b, b.xp.maximum(scan.sudden_scan(b, small, contrasts), common)) - _LENIENCE
+    sudden = scan.local_peaks(b, b.xp.maximum(scan.sudden_scan(b, small, contrasts), common))
+    sudden = b.xp.maximum(sudden, scan.largest_move(b, small)) - _LENIENCE
     most = max(2, min(most, small.rows // _ROWS_PER_SLOT))
     slots = b.flow.bound(2 * total(b, b.cast(sudden > 0)) + _SPARE_SLOTS, most)
     thorough = lambda given: _full_search(b, options, *given, needed=needed + FURTHER)
