@@ -9,6 +9,7 @@ from .._panel import Panel, Tally
 from .estimate import NONE, STEP, Estimate, status_of
 from .evidence.chance import LEVEL, needed_evidence, normal_score, p_value
 from .evidence.posterior import FAR, Placed
+from .evidence.sparsity import hinge
 from .laws.intervals import posterior_quantile
 from .laws.shifts import misplacement
 from .noise.shared import Options
@@ -23,10 +24,9 @@ Result = TypeVar("Result")
 
 # Placing a change needs only the columns that show it best. Judging a faint one needs more of them.
 _LOCATING, _TESTING = Effort(width=32, narrow=64, projections=1), Effort(width=96, narrow=128, projections=1)
-_NEAR_EVIDENCE = (
-    -1.5
-)  # a log Bayes factor from which the search's best change is a better guess than its first
-_STANDS_OUT, _NEARLY_WHITE = 30.0, 2.0  # the z² of a column, and the long-run variance along the jump
+_NEAR_EVIDENCE = -1.5  # from this log Bayes factor, the search's best change is a better guess than its first
+_STANDS_OUT = 0.3  # the share of a thin change's z² that may lie beyond the hinge, in single columns
+_NEARLY_WHITE = 2.0  # the long-run variance along the jump
 _FEW_ROWS = 4.0  # a variance is raised by this over T, for Student's tails
 # The short path keeps one column in so many, and the fewest of a long series. That makes a large batch quick.
 _WHITE_SHARE = 8
@@ -105,7 +105,7 @@ def _guess(b: Backend, verdict: Verdict) -> Array:
     )
 
 
-def _by_all_columns(b: Backend, chosen: Chosen, verdict: Verdict) -> Verdict:
+def _by_all_columns(b: Backend, chosen: Chosen, verdict: Verdict, columns: int) -> Verdict:
     """Where one faint step is spread over the columns, the sum of their z² gives its posterior exactly.
 
     A projection is sure of the row that its direction was fitted at, and too quick to rule out distant ones.
@@ -113,10 +113,11 @@ def _by_all_columns(b: Backend, chosen: Chosen, verdict: Verdict) -> Verdict:
     if chosen.dense is None:
         return verdict
     xp, placed, top = b.xp, verdict.placed, b.xp.max(chosen.dense, axis=-1, keepdims=True)
-    columns = chosen.dropped + chosen.kept.shape[-1]
-    loss = (top - chosen.dense) * columns * xp.maximum(1 - 1 / top, 0.0) / xp.maximum(placed.long_run, 1.0)
+    live = chosen.dropped + chosen.kept.shape[-1]
+    loss = (top - chosen.dense) * live * xp.maximum(1 - 1 / top, 0.0) / xp.maximum(placed.long_run, 1.0)
     loss = xp.where(b.arange(0, loss.shape[-1]) > 0, xp.minimum(loss, FAR), FAR)
-    faint = xp.max(verdict.kept.shifts.z2, axis=-1) < _STANDS_OUT
+    beyond = total(b, xp.maximum(verdict.kept.shifts.z2 - hinge(columns), 0.0))
+    faint = (beyond < _STANDS_OUT * (top - 1) * live)[..., 0]
     plain = (verdict.kept.factors == 0) & (placed.long_run[..., 0] < _NEARLY_WHITE)
     thin = xp.any(chosen.doubt > 0, axis=-1) & faint & plain
     return verdict._replace(
@@ -130,7 +131,7 @@ def _by_all_columns(b: Backend, chosen: Chosen, verdict: Verdict) -> Verdict:
 def _in_full(panel: Panel, options: Options) -> Estimate:
     b, xp, fixed = panel.b, panel.b.xp, panel.constant()
     chosen = choose(fixed, options, _LOCATING)
-    verdict = _by_all_columns(b, chosen, main_change(b, options, chosen, panel.omit))
+    verdict = _by_all_columns(b, chosen, main_change(b, options, chosen, panel.omit), panel.columns)
     tau = xp.where(verdict.pattern == NONE, _guess(b, verdict), best_row(b, verdict.placed))
     shifts, early = all_columns(fixed, chosen, verdict.kept, verdict.low, tau, verdict.high)
     support = discoveries(b, shifts.z2) & verdict.signal[..., None]
