@@ -55,13 +55,16 @@ def run_demo(args: Namespace) -> None:
     rows, columns = whole_number("--rows", args.rows, 4), whole_number("--columns", args.columns, 10)
     truth = simulate(T=rows, p=columns, scale=1.5, rng=args.seed, backend=args.backend, dtype="float32")
     float(truth.x[0, 0])  # wait for the device, so that drawing is not timed
-    began = time.perf_counter()
-    fit = locate(truth.x, method=args.method, memory=args.memory)
-    low, high = (int(end) for end in fit.confidence_interval(0.95))
-    seconds, b = time.perf_counter() - began, choose(truth.x)
+    seconds = []
+    for _ in range(2):  # the first call may compile
+        began = time.perf_counter()
+        fit = locate(truth.x, method=args.method, memory=args.memory)
+        low, high = (int(end) for end in fit.confidence_interval(0.95))
+        seconds.append(time.perf_counter() - began)
     print(f"data          {rows:,} rows x {columns:,} columns, of which 10 change")
     print(f"estimate      {int(fit.tau)}\n95% interval  [{low}, {high}]\ntruth         {int(truth.tau)}")
-    print(f"backend       {b.name}\ntime          {seconds:.2f} s" + ", with compilation" * (b.name == "jax"))
+    print(f"backend       {choose(truth.x).name}")
+    print(f"time          {seconds[1]:.2f} s, and {seconds[0]:.2f} s for the first call, with any compilation")
 
 
 def run_study(args: Namespace) -> None:
