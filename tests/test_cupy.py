@@ -45,11 +45,13 @@ def test_counts(stand_in, cupy, task, gaps, launches, waits, traffic):
     assert counts.launches <= launches and counts.syncs <= waits and counts.traffic <= traffic * x.nbytes
 
 
-def test_host_data_is_uploaded_three_times_at_most(stand_in, cupy):
-    x = wide()
+@pytest.mark.parametrize("order", "CF")
+def test_host_data_is_uploaded_three_times_at_most_and_beside_the_work(stand_in, cupy, order):
+    x = np.asarray(wide(), order=order)
     with stand_in.count() as counts:
-        assert int(cpxp.locate(x, backend="cupy", memory="12MB").tau) == 90
-    assert x.nbytes < counts.uploaded <= 3.1 * x.nbytes
+        fit = cpxp.locate(x, backend="cupy", memory="12MB")
+    assert_same(fit, cpxp.locate(x), 5e-3)
+    assert x.nbytes < counts.uploaded <= 3.1 * x.nbytes and counts.uploaded_aside > 0.9 * counts.uploaded
 
 
 def test_an_array_on_another_device(cupy):

@@ -72,6 +72,25 @@ def test_a_plain_call_is_compiled_once(monkeypatch):
     assert len(traces) == 1
 
 
+def test_a_study_compiles_once_for_each_shape():
+    compiled = []
+
+    def note(event, seconds, **details):
+        compiled.extend([event] * event.endswith("backend_compile_duration"))
+
+    def run(**change):
+        design = cpxp.Design(T=43, p=12, **change)
+        return cpxp.study(design, "plugin", replications=5, backend="jax", laws="brownian").rows[0]["mae"]
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    try:
+        assert run(tau=20, scale=5) == 0 and compiled
+        compiled.clear()
+        assert run(tau=25, scale=6, s=3) == 0 and not compiled
+    finally:
+        jax.monitoring.unregister_event_duration_listener(note)
+
+
 def test_results_are_pytrees_and_pickle():
     locate = jax.jit(cpxp.locate, static_argnames="method")
     fit = locate(jnp.asarray(changing()), method=PlugIn())
@@ -131,6 +150,7 @@ def test_detect_traces_and_segment_says_that_it_cannot():
         jax.jit(cpxp.segment)(jnp.asarray(xs[0]))
 
 
+@pytest.mark.slow
 def test_the_estimator_lowers_for_cuda_at_full_precision():
     def job(x):
         fit = cpxp.locate(x)

@@ -35,6 +35,20 @@ def test_skewed_columns_among_many_are_not_the_change():
     assert (fit.tau, fit.pattern, ends(fit)) == (90, Pattern.STEP, [90, 90])
 
 
+def test_a_few_columns_that_each_move_faintly_give_a_narrow_interval():
+    intervals = np.array([ends(cpxp.locate(CASES["rare counts"].data(seed))) for seed in range(6)])
+    assert np.diff(intervals).max() < 15
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_many_steps_up_and_down_in_the_same_columns(seed):
+    rng = np.random.default_rng(seed)
+    taus = np.cumsum(rng.integers(12, 22, 9))
+    x = rng.standard_normal((taus[-1] + 15, 24))
+    x[:, :4] += 3 * (np.searchsorted(taus, np.arange(len(x)), "right") % 2)[:, None]
+    np.testing.assert_allclose(cpxp.segment(x).taus, taus, atol=1)
+
+
 def test_no_change_has_no_pattern_and_a_wide_interval():
     fit = cpxp.locate(changing(jump=0))
     low, high = ends(fit)

@@ -54,7 +54,7 @@ def test_a_large_batch_is_split():
     assert max(block[0] for block in source.blocks) < 11
 
 
-@pytest.mark.parametrize("backend", ["jax", "torch"])
+@pytest.mark.parametrize("backend", [pytest.param("jax", marks=pytest.mark.slow), "torch"])
 def test_host_data_streams_through_another_backend(backend):
     pytest.importorskip(backend)
     x = messy(**WIDE).astype(np.float32)
@@ -88,6 +88,7 @@ def test_a_file_is_read_a_few_times_along_its_chunks(chunks, axis, method, passe
 
 
 @pytest.mark.parametrize("task", [cpxp.locate, lambda x, **o: cpxp.detect(x, n_resamples=9, **o)])
+@pytest.mark.slow
 def test_no_temporary_is_as_large_as_the_data(task):
     x = np.random.default_rng(0).standard_normal((400, 60_000), dtype=np.float32)
     task(x, memory="12MB")  # which loads the compiler

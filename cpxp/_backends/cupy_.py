@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
@@ -14,7 +15,7 @@ from .base import Backend
 from .cuda_source import TYPES, WARP, fold_source
 from .folds import Carried, Folder, Step, Totals
 from .kernels import Kernels
-from .pieces import Array, leaves
+from .pieces import Array, Window, leaves
 from .room import Room
 from .streams import Streams, mixed_seed
 from .symbols import Program, program
@@ -23,6 +24,7 @@ _BLOCK = 128  # threads
 _MOST_WARPS = 8192  # enough to fill a large GPU, and each has a row of partial sums
 _FEWEST_THREADS = 2048  # with fewer columns than this a long series is summed sooner by whole-array calls
 _LONG = 4096  # rows
+_OVERLAPPED_FROM = 2**18  # bytes; a smaller copy is over before it could overlap anything
 
 
 @functools.lru_cache(maxsize=256)
@@ -124,6 +126,31 @@ class _Streams(Streams):
         return _draws(kind)(np.uint64(mixed_seed(key)), cupy.empty(shape, self.b.dtype))
 
 
+class _Uploader:
+    """Copies blocks on a stream of its own, so that each copy overlaps the work on the block before.
+
+    The pool hands out memory that queued kernels may still be using. So the next block's memory is taken
+    before the work on this one is queued, and its copy waits only for what was queued by then.
+    """
+
+    def __init__(self) -> None:
+        self._stream = cupy.cuda.Stream(non_blocking=True)
+        self._spare: tuple[Array, Any] | None = None
+
+    def upload(self, block: np.ndarray) -> Array:
+        if block.strides[0] < block.strides[-1]:  # column-major data stays so
+            return self.upload(block.T).T
+        working = cupy.cuda.get_current_stream()
+        reserve = lambda: (cupy.empty(block.size, block.dtype), working.record())
+        memory, idle = self._spare if self._spare and self._spare[0].size >= block.size else reserve()
+        placed = memory[: block.size].reshape(block.shape)
+        self._stream.wait_event(idle)
+        placed.set(np.ascontiguousarray(block), stream=self._stream)
+        working.wait_event(self._stream.record())
+        self._spare = reserve()
+        return placed
+
+
 @dataclass(frozen=True)
 class CuPy(Backend):
     name: ClassVar[str] = "cupy"
@@ -147,6 +174,15 @@ class CuPy(Backend):
     def array(self, host: Any, dtype: Any = None) -> Array:
         with self.device:
             return cupy.asarray(host, dtype=self.dtype if dtype is None else dtype)
+
+    @cached_property
+    def _uploader(self) -> _Uploader:
+        return _Uploader()
+
+    def fetch(self, host: Any, windows: Sequence[Window]) -> Array:
+        block = host.read([(w.start, w.size) for w in windows])
+        with self.on_device():
+            return self._uploader.upload(block) if block.nbytes >= _OVERLAPPED_FROM else self.array(block)
 
     def to_host(self, a: Array) -> np.ndarray:
         return cupy.asnumpy(a)

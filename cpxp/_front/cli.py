@@ -64,7 +64,9 @@ def run_demo(args: Namespace) -> None:
     print(f"data          {rows:,} rows x {columns:,} columns, of which 10 change")
     print(f"estimate      {int(fit.tau)}\n95% interval  [{low}, {high}]\ntruth         {int(truth.tau)}")
     print(f"backend       {choose(truth.x).name}")
-    print(f"time          {seconds[1]:.2f} s, and {seconds[0]:.2f} s for the first call, with any compilation")
+    print(
+        f"time          {seconds[1]:.2f} s, and {seconds[0]:.2f} s for the first call, with any compilation"
+    )
 
 
 def run_study(args: Namespace) -> None:

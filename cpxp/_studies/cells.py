@@ -17,7 +17,7 @@ from .._tasks.change_point import ChangePoint
 from .._tasks.locate import locate
 from .._tasks.methods import Method
 from .design import Design
-from .simulate import Draw, replications
+from .simulate import replications
 
 # Intervals are computed for about this many rows' worth of fits at once, since those with one δ share paths.
 _POOLED_ROWS = 2**18
@@ -179,7 +179,7 @@ def run_cell(b: Backend, cell: Cell, settings: Settings) -> dict[str, Any]:
     for first in range(0, cell.replications, size):
         count = min(size, cell.replications - first)
         # A compiler is given one shape, and the surplus of the last batch is dropped.
-        x = b.run(replications, Draw(design, b.flow.padded(count, size)), key, first)
+        x = replications(b, design, b.flow.padded(count, size), key, first)
         to_host(x[0, 0, 0])  # wait for the device, so that drawing is not timed
         for name, method in cell.methods.items():
             own = isinstance(method, Method)

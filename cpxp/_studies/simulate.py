@@ -1,7 +1,7 @@
 """Drawing data from a design."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,14 +26,14 @@ class Simulation(Result):
     mean_after: Array
 
 
-def _one(b: Backend, design: Design, key: Any, means: Array) -> Array:
+def _one(b: Backend, design: Design, key: Any, means: Array, tau: Any) -> Array:
     rows = noise.rows_needed(design)
     run = max(1, _RUN // design.p)
     serial = rows != design.T
     loadings = noise.loadings(b, design, b.random.fold_in(key, 0)) if design.n_factors else None
 
     def with_means(values: Array, w: Window) -> Array:
-        late = (b.arange(0, w.size) + w.start >= design.tau)[:, None]
+        late = (b.arange(0, w.size) + w.start >= tau)[:, None]
         return values + b.cast(b.xp.concat([~late, late], axis=1)) @ means
 
     def some_rows(w: Window) -> Parts:
@@ -50,24 +50,29 @@ def _one(b: Backend, design: Design, key: Any, means: Array) -> Array:
     )
 
 
-class Draw(NamedTuple):
+class _Draw(NamedTuple):
     design: Design
     size: int
 
 
-def replications(b: Backend, draw: Draw, key: Any, first: Any) -> Array:
-    """(size, T, p). Each replication has its own stream, so it is the same in a batch of any size."""
-    means = b.array(draw.design.means())
-
+def _replications(b: Backend, draw: _Draw, key: Any, first: Any, means: Any, tau: Any) -> Array:
+    means = b.array(means)
     if draw.size == 1:  # no copy, since one data set may fill most of the memory
-        return _one(b, draw.design, b.random.fold_in(key, first), means)[None, ...]
+        return _one(b, draw.design, b.random.fold_in(key, first), means, tau)[None, ...]
 
     def some(w: Window) -> Parts:
         keys = (b.random.fold_in(key, first + w.start + i) for i in range(w.size))
-        return Parts(joined=b.xp.stack([_one(b, draw.design, own, means) for own in keys]))
+        return Parts(joined=b.xp.stack([_one(b, draw.design, own, means, tau) for own in keys]))
 
     together = b.flow.unrolled(max(1, _RUN // (4 * draw.design.T * draw.design.p)))
     return b.flow.sweep(some, draw.size, together, axis=0).joined
+
+
+def replications(b: Backend, design: Design, size: int, key: Any, first: int = 0) -> Array:
+    """(size, T, p). Each replication has its own stream, so it is the same in a batch of any size."""
+    # The change is passed as data, so that one compiled program draws every design of a shape and a noise.
+    plain = replace(design, tau=1, s=0, scale=0, mean_before=None, mean_after=None)
+    return b.run(_replications, _Draw(plain, size), key, first, design.means(), design.tau)
 
 
 def backend_for(backend: str | None, dtype: Any, memory: int | None = None, like: Any = None) -> Backend:
@@ -124,7 +129,7 @@ def simulate(
     keyed = like is None and backend is None and type(rng).__module__.startswith("jax")
     b = backend_for("jax" if keyed else backend, dtype, like=like)
     require_room(b, design, math.prod(batch))
-    x = b.run(replications, Draw(design, math.prod(batch)), b.random.key(rng), 0)
+    x = replications(b, design, math.prod(batch), b.random.key(rng))
     with b.scope():
         tau = b.as_index(b.array(np.full(batch, design.tau), b.xp.int32))
         return Simulation(b.xp.reshape(x, (*batch, design.T, design.p)), tau, *map(b.array, design.means()))

@@ -69,7 +69,7 @@ def _is_only_time(name: str) -> bool:
 def candidates(grid: Grid) -> list[int]:
     """The numeric columns that are worth a look, found at a cost that suits a million of them."""
     first = grid.block[:_FIRST_ROWS]
-    strict = (first[1:] > first[:-1]).all(axis=0) | (first[1:] < first[:-1]).all(axis=0)
+    strict = np.asarray((first[1:] > first[:-1]).all(axis=0) | (first[1:] < first[:-1]).all(axis=0))
     strict[:_END_COLUMNS] = strict[-_END_COLUMNS:] = True
     return grid.numeric[strict].tolist()
 
