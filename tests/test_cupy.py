@@ -29,11 +29,11 @@ def plugin(x):
 @pytest.mark.parametrize(
     ("task", "gaps", "launches", "waits", "traffic"),
     [
-        (lambda x: cpxp.locate(x, method="plugin"), 0, 170, 12, 5),
-        (plugin, 0.05, 170, 12, 8),
-        (cpxp.locate, 0, 1150, 20, 8),
+        (lambda x: cpxp.locate(x, method="plugin"), 0, 150, 9, 5),
+        (plugin, 0.05, 160, 10, 8),
+        (cpxp.locate, 0, 800, 20, 8),
         (cpxp.detect, 0, 1000, 20, 10),
-        (cpxp.segment, 0, 3600, 60, 30),
+        (cpxp.segment, 0, 3000, 60, 30),
     ],
 )
 def test_counts(stand_in, cupy, task, gaps, launches, waits, traffic):

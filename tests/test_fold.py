@@ -10,9 +10,11 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import cpxp
-from cpxp._backends import Totals, choose, leaves, program, to_host
-from cpxp._backends.cuda_source import TYPES, fold_source
+from cpxp._backends import Totals, choose, leaves, program, to_host, tree_map
+from cpxp._backends.cuda_source import LARGER, TYPES, fold_source, formula_source
 from cpxp._backends.folds import Folder
+from cpxp._backends.kernels import Kernels
+from cpxp._backends.symbols import formula
 from cpxp._panel import Panel, Source
 
 
@@ -133,12 +135,17 @@ def test_a_real_cuda_compiler_accepts_every_kernel(monkeypatch, tmp_path):
     """The stand-in's g++ allows more than a GPU's compiler does."""
     if not shutil.which("nvcc"):
         pytest.skip("nvcc is not installed")
-    programs, fold = set(), Folder.fold
+    programs, formulas, fold = set(), set(), Folder.fold
 
     def noting(self, step, block, row, column, *rest):
         programs.add(program(step, row, column))
         return fold(self, step, block, row, column, *rest)
 
+    def evaluating(self, fn, arguments):
+        formulas.add(formula(fn, tree_map(lambda _: 0, arguments), 1e-30))
+        return fn(self.b, *arguments)
+
+    monkeypatch.setattr(Kernels, "evaluate", evaluating)
     monkeypatch.setattr(Folder, "fold", noting)
     monkeypatch.setattr(Folder, "map", lambda self, fn, column, cells: Folder.once(self, fn, column, cells))
     for x in (
@@ -151,7 +158,11 @@ def test_a_real_cuda_compiler_accepts_every_kernel(monkeypatch, tmp_path):
             cpxp.locate(x, method=method, nan_policy="omit" if np.isnan(x).any() else "raise")
     sources = [fold_source(code, "float32", "float32") for code in programs]
     sources += [fold_source(program(step, 0, 0), cell, "float64") for cell in TYPES]
-    assert len(programs) > 15
+    for code in formulas:
+        given = "".join(f", float given{i}" for i in range(code.column_constants))
+        body = f"float& out = *to;\n{formula_source(code, 'float32')}"
+        sources.append(f'{LARGER}\nextern "C" __global__ void fold(float* to{given}) {{\n{body}\n}}')
+    assert len(programs) > 15 and len(formulas) > 10
     whole = "".join(
         f"namespace n{i} {{\n{s.replace('void fold(', f'void fold{i}(')}\n}}\n" for i, s in enumerate(sources)
     )

@@ -4,6 +4,7 @@ from .base import Backend
 from .flow import InvalidData
 from .folds import Past, Step, Totals
 from .host import HostArray, in_memory, is_sparse
+from .kernels import elementwise
 from .pieces import Array, Parts, Window, leaves, tree_map
 from .progress import progress
 from .room import ALWAYS_FITS
@@ -35,6 +36,7 @@ __all__ = [
     "choose",
     "describe",
     "describe_folds",
+    "elementwise",
     "in_memory",
     "is_native",
     "is_sparse",

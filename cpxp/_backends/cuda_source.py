@@ -1,4 +1,4 @@
-"""CUDA source for a fold: one thread to a column. It needs no CuPy, so that any compiler can check it."""
+"""CUDA source for a fold or a formula. It needs no CuPy, so that any compiler can check it."""
 
 import math
 
@@ -20,15 +20,17 @@ _FORMS = {
     "isnan": "{0} != {0}",
     "maximum": "larger({0}, {1})",
     "minimum": "-larger(-{0}, -{1})",
-    "sqrt": "sqrt({0})",
     "where": "{0} ? {1} : {2}",
-}
+} | {name: name + "({0})" for name in ("sqrt", "exp", "log", "log1p")}
 
-# A warp owns a row of `by_row`, so its sums need no atomics, and do not depend on timing.
+LARGER = """template <typename Real>
+static __device__ __forceinline__ Real larger(Real a, Real c) { return c > a || c != c ? c : a; }"""
+
+# A thread has a column. A warp owns a row of `by_row`, so its sums need no atomics and are repeatable.
 _TEMPLATE = """{include}
 typedef {real} real;
 typedef long long whole;
-static __device__ __forceinline__ real larger(real a, real c) {{ return c > a || c != c ? c : a; }}
+{larger}
 
 extern "C" __global__ void fold(
     const {cell}* __restrict__ x, whole member_stride, whole row_stride, whole column_stride,
@@ -37,7 +39,7 @@ extern "C" __global__ void fold(
 ) {{
     const whole warp = ((whole) blockIdx.x * blockDim.x + threadIdx.x) / {warp}, m = warp / warps;
     const int lane = threadIdx.x % {warp};
-    const real endless = (real) 1e30f * (real) 1e30f * {overflow};
+    {endless}
     if (m >= members) return;
     for (whole first = warp % warps * {warp}; first < columns; first += warps * {warp}) {{
         const bool inside = first + lane < columns;
@@ -65,6 +67,21 @@ def _number(value: float) -> str:
     return f"((real) {value!r})" if math.isfinite(value) else "endless" if value > 0 else "(-endless)"
 
 
+def _endless(real: str) -> str:
+    return f"const real endless = (real) 1e30f * (real) 1e30f * (real) {'1e300' if real == 'float64' else 1};"
+
+
+def _statements(program: Program) -> list[str]:
+    return [f"const auto {name} = {value};" for name, value in program.statements(_FORMS, _number)]
+
+
+def formula_source(program: Program, real: str) -> str:
+    """Statements that make `out` from `given0` …, with the help of `LARGER`."""
+    given = [f"const real column{i} = (real) given{i};" for i in range(program.column_constants)]
+    lines = [f"typedef {TYPES[real]} real;", _endless(real), *given, *_statements(program)]
+    return "\n".join([*lines, f"out = {program.totals.sums};"])
+
+
 def fold_source(program: Program, cell: str, real: str) -> str:
     """Each constant comes with its strides over the members and along its axis, which may be zero."""
     rows = [f"row{i}" for i in range(program.row_constants)]
@@ -72,7 +89,7 @@ def fold_source(program: Program, cell: str, real: str) -> str:
     fetch = lambda name, at: f"const real {name} = {name}s[m * {name}_outer + {at} * {name}_inner];"
     load, clear, flush, store = [fetch(name, "j") for name in columns], [], [], []
     step = [fetch(name, "t") for name in rows]
-    step += [f"const auto {name} = {value};" for name, value in program.statements(_FORMS, _number)]
+    step += _statements(program)
     for i, name in enumerate(program.left):
         load.append(f"real past{i} = fresh ? (real) 0 : carried[{i} * size + at];")
         step.append(f"past{i} = {name};")
@@ -80,7 +97,7 @@ def fold_source(program: Program, cell: str, real: str) -> str:
     for i, (name, largest) in enumerate(program.per_column):
         load.append(f"real total{i} = {_number(-math.inf if largest else 0)};")
         clear += [] if largest else [f"real part{i} = 0;"]
-        step.append(f"total{i} = larger(total{i}, {name});" if largest else f"part{i} += {name};")
+        step.append(f"total{i} = larger(total{i}, (real) {name});" if largest else f"part{i} += {name};")
         flush += [] if largest else [f"total{i} += part{i};"]
         store.append(f"out[{i} * size + at] = total{i};")
     for i, name in enumerate(leaves(program.totals.by_row)):
@@ -96,7 +113,8 @@ def fold_source(program: Program, cell: str, real: str) -> str:
         convert="(real) __half2float" if cell == "float16" else "(real)",
         real=TYPES[real],
         cell=TYPES[cell],
-        overflow="(real) 1e300" if real == "float64" else "(real) 1",
+        larger=LARGER,
+        endless=_endless(real),
         parameters="".join(f", const real* {n}s, whole {n}_outer, whole {n}_inner" for n in rows + columns),
         warp=WARP,
         band=_BAND,

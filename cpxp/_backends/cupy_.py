@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
@@ -12,13 +12,13 @@ import numpy as np
 from array_api_compat import cupy as compat
 
 from .base import Backend
-from .cuda_source import TYPES, WARP, fold_source
+from .cuda_source import LARGER, TYPES, WARP, fold_source, formula_source
 from .folds import Carried, Folder, Step, Totals
 from .kernels import Kernels
-from .pieces import Array, Window, leaves
+from .pieces import Array, Window, leaves, tree_map
 from .room import Room
 from .streams import Streams, mixed_seed
-from .symbols import Program, program
+from .symbols import Program, formula, program
 
 _BLOCK = 128  # threads
 _MOST_WARPS = 8192  # enough to fill a large GPU, and each has a row of partial sums
@@ -30,6 +30,13 @@ _OVERLAPPED_FROM = 2**18  # bytes; a smaller copy is over before it could overla
 @functools.lru_cache(maxsize=256)
 def _kernel(code: Program, cell: str, real: str) -> Any:
     return cupy.RawKernel(fold_source(code, cell, real), "fold")
+
+
+@functools.lru_cache(maxsize=256)
+def _formula_kernel(fn: Callable[..., Array], types: Any, real: str, tiny: float) -> Any:
+    inputs = ", ".join(f"{name} given{i}" for i, name in enumerate(leaves(types)))
+    body = formula_source(formula(fn, types, tiny), real)
+    return cupy.ElementwiseKernel(inputs, f"{real} out", body, f"cpxp_{fn.__name__}", preamble=LARGER)
 
 
 # SplitMix64 of each cell's number gives a uniform number in (0, 1].
@@ -95,6 +102,12 @@ class _Folder(Folder):
 
 
 class _Kernels(Kernels):
+    def evaluate(self, fn: Callable[..., Array], arguments: tuple[Any, ...]) -> Array:
+        # Plain numbers are arguments too, so that one kernel serves every shape.
+        given = tree_map(lambda a: a if self.b.holds(a) else self.b.dtype(a), arguments)
+        types, real = tree_map(lambda a: a.dtype.name, given), np.dtype(self.b.dtype).name
+        return _formula_kernel(fn, types, real, self.b.tiny)(*leaves(given))
+
     def put(self, a: Array, indices: Array, values: Array) -> Array:
         a = a.copy()
         cupy.put_along_axis(a, indices, values, -1)

@@ -2,11 +2,13 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from .pieces import Array, Job, tree_map
+
+Formula = TypeVar("Formula", bound=Callable[..., Array])
 
 _DRIFTS_FROM = 2**11  # terms in a float32 running sum
 
@@ -23,7 +25,19 @@ def _shelf(*key: Any) -> list[Any]:
     return []
 
 
+def elementwise(fn: Formula) -> Formula:
+    """Marks `fn(b, *numbers)` as arithmetic with one real result, which a GPU may do in a single launch.
+
+    Besides what a fold's step may call, it has `exp`, `log`, `log1p`, `b.cast` of a comparison, and `b.tiny`.
+    """
+    return cast(Formula, functools.wraps(fn)(lambda b, *arguments: b.kernels.evaluate(fn, arguments)))
+
+
 class Kernels(Job):
+    def evaluate(self, fn: Callable[..., Array], arguments: tuple[Any, ...]) -> Array:
+        """An `elementwise` function."""
+        return fn(self.b, *arguments)
+
     def table(self, make: Callable[..., Any], *arguments: Any) -> Any:
         """The host arrays `make(*arguments)` on the device, kept for later calls."""
         b = self.b

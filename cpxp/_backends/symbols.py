@@ -1,4 +1,4 @@
-"""Running a fold's step once on symbols, which gives straight-line code for the compiled drivers to print."""
+"""Running a step or a formula once on symbols, which gives straight-line code for a compiler to print."""
 
 import functools
 import itertools
@@ -23,7 +23,8 @@ _OPERATORS = {
     "eq": "==",
     "ne": "!=",
 }
-FUNCTIONS = ("abs", "isnan", "maximum", "minimum", "sqrt", "where")  # with `astype`, all that a step may call
+_IN_STEPS = ("abs", "isnan", "maximum", "minimum", "sqrt", "where")  # with `astype`, all that a step may call
+_IN_FORMULAS = (*_IN_STEPS, "exp", "log", "log1p")
 
 
 class Program(NamedTuple):
@@ -93,6 +94,14 @@ class _Recorder:
         self.lines.append((f"v{len(self.lines)}", operation, words))
         return _Symbol(self, self.lines[-1][0])
 
+    def namespace(self, functions: tuple[str, ...]) -> Any:
+        calls = {name: functools.partial(self.record, name) for name in functions}
+        return types.SimpleNamespace(**calls, astype=lambda flag, _: self.record("astype", flag))
+
+    def named(self, tree: Any, prefix: str) -> Any:
+        numbers = itertools.count()
+        return tree_map(lambda _: _Symbol(self, f"{prefix}{next(numbers)}"), tree)
+
     def previous(self, a: _Symbol) -> _Symbol:
         self.left.append(self.record("copy", a).name)
         return self.record("copy", _Symbol(self, f"past{len(self.left) - 1}"))
@@ -106,14 +115,8 @@ class _Recorder:
 @functools.lru_cache(maxsize=256)
 def _record(step: Step, row: Any, column: Any) -> Program:
     recorder = _Recorder()
-    xp = types.SimpleNamespace(**{name: functools.partial(recorder.record, name) for name in FUNCTIONS})
-    xp.astype = lambda flag, _: recorder.record("astype", flag)
-
-    def named(tree: Any, prefix: str) -> Any:
-        numbers = itertools.count()
-        return tree_map(lambda _: _Symbol(recorder, f"{prefix}{next(numbers)}"), tree)
-
-    terms = step(xp, recorder, _Symbol(recorder, "cell"), named(row, "row"), named(column, "column"))
+    constants = recorder.named(row, "row"), recorder.named(column, "column")
+    terms = step(recorder.namespace(_IN_STEPS), recorder, _Symbol(recorder, "cell"), *constants)
     names = tree_map(lambda symbol: symbol.name, terms)
     return Program(tuple(recorder.lines), len(leaves(row)), len(leaves(column)), tuple(recorder.left), names)
 
@@ -121,3 +124,13 @@ def _record(step: Step, row: Any, column: Any) -> Program:
 def program(step: Step, row: Any, column: Any) -> Program:
     """What `step` does, given constants that are nested as these are."""
     return _record(step, *tree_map(lambda _: 0, (row, column)))
+
+
+def formula(fn: Callable[..., Any], nesting: Any, tiny: float) -> Program:
+    """What the `elementwise` function `fn` does. Its arguments are column constants, and its result a sum."""
+    recorder = _Recorder()
+    b = types.SimpleNamespace(xp=recorder.namespace(_IN_FORMULAS), tiny=tiny)
+    b.cast = lambda flag: recorder.record("astype", flag)
+    b.kernels = types.SimpleNamespace(evaluate=lambda inner, arguments: inner(b, *arguments))
+    result = fn(b, *recorder.named(nesting, "column"))
+    return Program(tuple(recorder.lines), 0, len(leaves(nesting)), (), Totals(sums=result.name))

@@ -5,16 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backends import Array, Backend
+from .._backends import Array, Backend, elementwise
 
 _NEGLIGIBLE = -60.0  # a logarithm whose exponential is nothing beside one, yet is no slow subnormal number
 
 
+@elementwise
 def ratio(b: Backend, top: Array, bottom: Array) -> Array:
     """`top / bottom` for a `bottom` that is never negative, and zero only where `top` is."""
     return top / b.xp.maximum(bottom, b.tiny)
 
 
+@elementwise
 def clip(b: Backend, a: Array, low: float, high: float) -> Array:
     return b.xp.minimum(b.xp.maximum(a, low), high)  # `xp.clip` would make a GPU wait
 
@@ -34,6 +36,7 @@ def inner(b: Backend, a: Array, c: Array) -> Array:
     return (a[..., None, :] @ c[..., None])[..., 0]
 
 
+@elementwise
 def root(b: Backend, a: Array) -> Array:
     """A square root whose derivative at zero is zero."""
     return b.xp.where(a > 0, b.xp.sqrt(b.xp.where(a > 0, a, 1.0)), 0.0)
@@ -49,6 +52,7 @@ def median(b: Backend, a: Array, axis: int = -1) -> Array:
     return (ordered[..., (size - 1) // 2] + ordered[..., size // 2]) / 2
 
 
+@elementwise
 def garrote(b: Backend, estimate: Array, noise: Array | float) -> Array:
     """Zero for an estimate whose square is below `noise`, and nearly unchanged far above it."""
     return estimate * b.xp.maximum(1 - noise / b.xp.maximum(estimate * estimate, 1e-20), 0.0)
@@ -134,6 +138,7 @@ def moving_average(b: Backend, a: Array, reach: int) -> Array:
     ) / b.array(high - low)
 
 
+@elementwise
 def beyond_chance(b: Backend, value: Array, base: Array | float, variance: Array | float) -> Array:
     """`base`, unless `value` is two standard errors above it, and then nearly `value`.
 

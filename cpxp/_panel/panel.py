@@ -145,8 +145,9 @@ class Panel:
             rows = self.used_rows(weights[0]) if len(weights) == 1 else None
             found = self.fold(Weigh(self.omit), weights, self.centre, rows).sums
             return found if self.omit else tuple(Tally(t.sums, n) for t, n in zip(found, counts, strict=True))
-        spans = [self.used_rows(w) for w in weights]
-        if sum(span.size for span in spans) > self.rows:
+        # Several weights cover all the rows between them, which a GPU reads in one product and with no wait.
+        spans = [self.used_rows(w) for w in weights] if len(weights) == 1 or self.b.room.on_cpu else []
+        if not spans or sum(span.size for span in spans) > self.rows:
             sums = xp.unstack(xp.stack(weights, axis=-2) @ self.source.whole(), axis=-2)
         else:
             read = lambda span: self.source.stored(span, Window.whole(self.columns))

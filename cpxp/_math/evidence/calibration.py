@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from ..._backends import Array, Backend
+from ..._backends import Array, Backend, elementwise
 from ..vectors import average, beyond_chance, median_of, moving_average, ramp, ratio, total
 from .small import Small
 
@@ -29,6 +29,7 @@ def kurtosis(b: Backend, small: Small, errors: Array, slow: Array) -> Array:
     return beyond_chance(b, own, xp.maximum(usual, _LEAST_KURTOSIS)[..., None], 24 / xp.maximum(count, 1.0))
 
 
+@elementwise
 def narrowness(b: Backend, information: Array, white: Array) -> Array:
     """One over the number of rows that a step's z rests on, given that number's reciprocal under `white`
     noise.
@@ -39,6 +40,7 @@ def narrowness(b: Backend, information: Array, white: Array) -> Array:
     return b.xp.maximum(white, 1 / (rows * b.xp.sqrt(rows)))
 
 
+@elementwise
 def normal_scale(b: Backend, z2: Array, excess: Array) -> Array:
     """The z² that is as rare under the normal law as `z2` is under Student's with this `excess` kurtosis."""
     freedom = _LEAST_FREEDOM + 6 / excess

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from ..._backends import Array, Backend, Parts, Window
+from ..._backends import Array, Backend, Parts, Window, elementwise
 from ..noise.regression import TRENDS
 from ..noise.spectra import trends
 from ..vectors import average, beyond_chance, log_sum_exp, ramp, ratio, shifted, total
@@ -61,14 +61,18 @@ def loss_of_rows(b: Backend, census: Census, z2: Array, relative: Array, here: A
     return -2 * b.flow.columnwise(some_rows, z2.shape[-1], math.prod(z2.shape[:-1])).joined
 
 
+@elementwise
+def _spread_out(b: Backend, loss: Array, evidence: Array, mean_likelihood: Array) -> Array:
+    xp = b.xp
+    doubt = xp.maximum(1 / (1 + xp.exp(xp.minimum(evidence, _SURE))), _LEAST_SPREAD)
+    spread, likelihood = doubt * mean_likelihood, xp.exp(-xp.minimum(loss / 2, 2 * _SURE))
+    return -2 * xp.log(((1 - doubt) * likelihood + spread) / (1 - doubt + spread))
+
+
 def unless_unproven(b: Backend, loss: Array, evidence: Array, real: Array) -> Array:
     """With no evidence, the change may be anywhere. Row 0 is ruled out."""
     xp, rows = b.xp, loss.shape[-1]
-    doubt = xp.maximum(1 / (1 + xp.exp(xp.minimum(evidence, _SURE))), _LEAST_SPREAD)
-    spread = doubt * xp.exp(log_sum_exp(b, -loss / 2))[..., None] / rows
-    anywhere = -2 * xp.log(
-        ((1 - doubt) * xp.exp(-xp.minimum(loss / 2, 2 * _SURE)) + spread) / (1 - doubt + spread)
-    )
+    anywhere = _spread_out(b, loss, evidence, xp.exp(log_sum_exp(b, -loss / 2))[..., None] / rows)
     return xp.where(b.arange(0, rows) > 0, xp.minimum(xp.where(real, loss, anywhere), FAR), FAR)
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._backends import Array, Backend
+from ..._backends import Array, Backend, elementwise
 from ..vectors import log_sum_exp, pick, ramp, ratio, total
 
 _SLABS = 4.0 ** np.arange(-1, 6)  # the prior variances of a moved column's z, from barely visible to plain
@@ -39,6 +39,7 @@ def _moved(b: Backend, z2: Array, slab: Array) -> Array:
     return 0.5 * (z2 * (slab / (1 + slab)) - b.xp.log1p(slab))
 
 
+@elementwise
 def log_factor(b: Backend, z2: Array, prior: Prior) -> Array:
     """One column's log Bayes factor."""
     moved = _moved(b, z2, prior.slab)
@@ -46,6 +47,7 @@ def log_factor(b: Backend, z2: Array, prior: Prior) -> Array:
     return moved - capped + b.xp.log(1 - prior.share + prior.share * b.xp.exp(capped))
 
 
+@elementwise
 def chance_moved(b: Backend, z2: Array, prior: Prior) -> Array:
     odds = prior.share * b.xp.exp(b.xp.minimum(_moved(b, z2, prior.slab), _SURE))
     return odds / (odds + 1 - prior.share)
@@ -56,9 +58,21 @@ def width(b: Backend, census: Census) -> Array:
     return b.xp.maximum(total(b, census.live) + census.dropped, 1.0)
 
 
+@elementwise
+def _own_share(b: Backend, share: Array, summary: Array, live: Array) -> Array:
+    return b.xp.maximum(share, _SUMMARY_SHARE * summary) * live
+
+
 def for_columns(b: Backend, census: Census, share: Array) -> Array:
     """`share` (..., 1, n) as (..., W, n), with more for a summary and nothing for an unused place."""
-    return b.xp.maximum(share, _SUMMARY_SHARE * census.summary[..., None]) * census.live[..., None]
+    return _own_share(b, share, census.summary[..., None], census.live[..., None])
+
+
+@elementwise
+def _visible(b: Backend, count: Array, prior: Prior) -> Array:
+    """A faint change in many columns adds √(their number) to z, and a clear one in few adds its square."""
+    share, slab = prior
+    return b.cast(count * share * slab * b.xp.minimum(slab * b.xp.sqrt(share) * 2, 1.0) >= _FAINTEST)
 
 
 def combine(b: Backend, census: Census, z2: Array) -> tuple[Array, Prior]:
@@ -71,8 +85,7 @@ def combine(b: Backend, census: Census, z2: Array) -> tuple[Array, Prior]:
     table = (
         table + (census.dropped * log_factor(b, _DROPPED_Z2 + 0 * shares, Prior(shares, slabs)))[..., None, :]
     )
-    # A faint change in many columns adds √(their number) to z, and a clear one in few adds its square.
-    visible = b.cast(count * shares * slabs * xp.minimum(slabs * xp.sqrt(shares) * 2, 1.0) >= _FAINTEST)
+    visible = _visible(b, count, Prior(shares, slabs))
     table = xp.where(visible[..., None, :] > 0, table, -math.inf)
     best = xp.argmax(table, axis=-1)
     likeliest = Prior(pick(b, shares[..., None, :], best)[..., None, :], pick(b, slabs, best)[..., None, :])
@@ -92,6 +105,18 @@ def refined(b: Backend, census: Census, z2: Array, prior: Prior) -> Prior:
     return b.flow.repeat(improve, prior, _EM_ROUNDS, None)
 
 
+@elementwise
+def _break_even(b: Backend, prior: Prior, gain: Array) -> Array:
+    """The z² from which a column has more likely moved than not, if each unit of it adds `gain`."""
+    xp = b.xp
+    return (xp.log1p(prior.slab) / 2 - xp.log(xp.maximum(prior.share, b.tiny) / (1 - prior.share))) / gain
+
+
+@elementwise
+def _beyond(b: Backend, z2: Array, hinge: Array) -> Array:
+    return b.xp.maximum(z2 - hinge, 0.0)
+
+
 def rough_evidence(b: Backend, census: Census, z2: Array, misfit: Array | float = 0.0) -> Array:
     """About the best of three priors' log Bayes factors, for `z2` (..., W, n), with no exponential of it.
 
@@ -102,16 +127,14 @@ def rough_evidence(b: Backend, census: Census, z2: Array, misfit: Array | float 
     kinds = ramp(b, len(_ROUGH_SLABS))
     shares = count ** (kinds / 2 - 1) * xp.where(kinds < 2, 0.5 + 0 * kinds, 1 - 1e-3)
     slabs = b.array(_ROUGH_SLABS) * xp.where(kinds < 2, xp.ones_like(count), count**-0.5)
-    own, gain = for_columns(b, census, shares), slabs / (1 + slabs) / 2
-    # Each column takes the better of moving and not moving.
-    hinges = (xp.log1p(slabs) / 2 - xp.log(xp.maximum(own, b.tiny) / (1 - own))) / gain
-    hinges, gain = hinges * (1 + misfit * kinds / 2), gain / (1 + misfit * kinds / 2)
+    own, gain = for_columns(b, census, shares), slabs / (1 + slabs) / (2 + misfit * kinds)
+    hinges = _break_even(b, Prior(own, slabs), gain)
     still = (
         xp.sum(xp.log1p(-own), axis=-2)
         + census.dropped * log_factor(b, 0 * shares, Prior(shares, slabs))[..., 0, :]
     )
     scores = [
-        gain[..., i] * (census.live[..., None, :] @ xp.maximum(z2 - hinges[..., i : i + 1], 0.0))[..., 0, :]
+        gain[..., i] * (census.live[..., None, :] @ _beyond(b, z2, hinges[..., i : i + 1]))[..., 0, :]
         + still[..., i : i + 1]
         for i in range(len(_ROUGH_SLABS))
     ]
@@ -129,6 +152,7 @@ def hinged_by_chance(hinge: float) -> float:
     return 2 * (z * NormalDist().pdf(z) + (1 - z * z) * NormalDist().cdf(-z))
 
 
+@elementwise
 def dense_evidence(
     b: Backend, sums: Array, count: Array, errors: float, misfit: Array | float = 0.0
 ) -> Array:
@@ -138,4 +162,4 @@ def dense_evidence(
     It is positive only beyond so many standard `errors`.
     """
     excess = b.xp.maximum(sums / count - 1 - _DENSE_MISFIT - misfit, 0.0)
-    return (excess - b.xp.log1p(excess)) * count / 2 - errors**2 / 2
+    return (excess - b.xp.log1p(excess)) * count / 2 - errors * errors / 2

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._backends import Array, Backend, Parts, Past, Totals, Window
+from ..._backends import Array, Backend, Parts, Past, Totals, Window, elementwise
 from ..._panel import Panel, Tally
 from ..evidence.sparsity import dense_evidence, hinge, hinged_by_chance
 from ..vectors import inner, median, ratio, total
@@ -67,6 +67,7 @@ def splits(rows: int) -> np.ndarray:
     return np.unique(np.clip(np.rint(rows / (1 + _ODDS_STEP ** np.arange(-count, count + 1))), 1, rows - 1))
 
 
+@elementwise
 def unit_step(b: Backend, rows: int, tau: Array, row: Array) -> Array:
     """At each `row`, the step at `tau` that has mean zero and length one."""
     return (b.cast(row >= tau) - (rows - tau) / rows) / b.xp.sqrt(tau * (rows - tau) / rows)
