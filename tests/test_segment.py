@@ -38,6 +38,15 @@ def test_real_noise(noise):
     assert sum(len(cpxp.segment(three_changes(seed, 0, **noise)).taus) for seed in range(12)) <= 2
 
 
+def test_a_faint_change_in_many_columns_is_not_taken_for_slow_noise_beside_others():
+    taus, rng = [90, 200, 260, 420, 520], np.random.default_rng(0)
+    for _ in range(4):
+        x = rng.standard_normal((600, 500))
+        for tau, moved, jump in zip(taus, (1, 5, 10, 50, 500), (3, 1.3, 1, 0.33, 0.2), strict=True):
+            x[tau:, rng.choice(500, moved, replace=False)] += jump * rng.choice([-1, 1], moved)
+        np.testing.assert_allclose(cpxp.segment(x).taus, taus, atol=5)
+
+
 def test_no_change():
     result = cpxp.segment(three_changes(scale=0))
     assert (result.taus.shape, result.shift.shape, result.means.shape) == ((0,), (0, 40), (1, 40))

@@ -19,7 +19,7 @@ from .evidence.chance import needed_evidence
 from .evidence.events import Events, events
 from .evidence.fit import Fit
 from .evidence.posterior import FAR, Placed
-from .evidence.search import search
+from .evidence.search import reweighed, search
 from .laws.intervals import equal_tailed
 from .noise.shared import Options
 from .reading.reduce import Reduced, pooled, reduce
@@ -67,6 +67,7 @@ class _Thinking(NamedTuple):
 def _think(b: Backend, how: _Thinking, chosen: Chosen) -> tuple[Reduced, Fit, Events]:
     reduced = reduce(b, how.options, chosen, how.gaps)
     fit = search(b, how.options, reduced.small, _MOST_CHANGES, how.needed)[0]
+    fit = reweighed(b, how.options, reduced.small, fit, how.needed)
     found = events(b, reduced.small, fit, how.needed)
     return (
         reduced,

@@ -202,6 +202,23 @@ def _full_search(
     return b.flow.repeat(one_round, state, _ROUNDS_PER_SLOT * (slots + 4), busy).fit
 
 
+def reweighed(b: Backend, options: Options, small: Small, fit: Fit, needed: float) -> Fit:
+    """Where several changes hold, their fit with the dropped columns' noise judged anew.
+
+    The search judges that noise given one step, so a faint second one in many columns passes for slow noise.
+    It must: steps that do not yet hold could make a faint drift look white, and then hold by that.
+    """
+    if not small.sample.shape[-2]:
+        return fit
+
+    def again() -> Fit:
+        models, slots = options.models(b, small.rows, spectra.ALL), fit.changes.used.shape[-1]
+        fitted = fit.changes.first(b.flow.bound(total(b, fit.changes.used), slots))
+        return fit_changes(b, models, small, votes_of_sample(b, models, small, fitted), fit.changes)
+
+    return b.flow.when(b.xp.sum(b.cast(fit.evidence > needed), axis=-1) > 1, again, fit)
+
+
 def search(b: Backend, options: Options, small: Small, most: int, needed: float) -> tuple[Fit, Array]:
     """The changes whose log Bayes factors reach `needed`, or else the best one; and the first step that was
     tried.
