@@ -15,6 +15,8 @@ from . import text
 from .arrow import grid_of
 from .layout import Line, arrange, squared
 
+Text = bytes | memoryview
+
 _HEAD_LINES, _HEAD_CELLS = 200, 2**18  # that are looked at for the header and the types
 _IN_BULK_FROM = 2**16  # characters; in a smaller file every line is checked before Arrow sees it
 _TAIL_LINES = 30  # in which a footer may lie
@@ -47,7 +49,7 @@ def _rewritten(lines: Iterable[Line], width: int, delimiter: str) -> tuple[bytes
 
 
 def _parsed(
-    data: bytes, delimiter: str, width: int, sample: list[Line], how: Reading, source: str | None
+    data: Text, delimiter: str, shape: tuple[int, int], sample: list[Line], how: Reading, source: str | None
 ) -> Any:
     """Columns that begin with plain numbers are parsed as such.
 
@@ -56,14 +58,12 @@ def _parsed(
     import pyarrow as pa
     from pyarrow import csv as arrow_csv
 
+    lines, width = shape
     missing, names = missing_marks(how), list(map(str, range(width)))
     told, doubtful = decimal_mark(cell for line in sample for cell in line.cells)
     mark = how.decimal or told or "."
     spellings = [spelt for cell in missing for spelt in {cell, cell.upper(), cell.title()}]
-    block = min(
-        max(_BLOCK_LINES * (data.find(b"\n", len(data) // 2) - data.rfind(b"\n", 0, len(data) // 2)), 2**20),
-        2**30,
-    )
+    block = min(max(_BLOCK_LINES * (len(data) // max(lines, 1) + 1), 2**20), 2**30)
 
     def read(plain: list[bool]) -> Any:
         types = {
@@ -95,7 +95,7 @@ def _parsed(
 
 
 def _grid(
-    data: bytes,
+    data: Text,
     numbers: Any,
     delimiter: str,
     names: list[str],
@@ -104,7 +104,7 @@ def _grid(
     source: str | None,
     notes: list[str],
 ) -> Grid | None:
-    table, mark = _parsed(data, delimiter, len(names), sample, how, source)
+    table, mark = _parsed(data, delimiter, (len(numbers), len(names)), sample, how, source)
     if table.num_rows != len(numbers):
         return None
     notes += ["decimal commas"] * (mark == "," and not how.decimal)
@@ -131,33 +131,27 @@ def _in_bulk(content: str, delimiter: str, how: Reading, notes: list[str]) -> Gr
 
     head = _head(text.lines_of(text.head_of(content, 6 + (how.header or 0)), delimiter, False), how)
     names, start = arrange(head, how, notes)
-    begin, end = 0, len(content)
+    stored, mark = content.encode(errors="replace"), delimiter.encode()
+    begin, end = 0, len(stored)
     for _ in range(start - 1):
-        begin = content.find("\n", begin) + 1
+        begin = stored.find(b"\n", begin) + 1
     for _ in range(min(_TAIL_LINES, _HEAD_CELLS // len(names) + 2)):
-        end = max(content.rfind("\n", begin, end), begin)
-    bulk = content[begin : end + 1].encode(errors="replace")
-    count = bulk.count(b"\n")
-    empty_row = b"\n" + delimiter.encode() * (len(names) - 1) + b"\n"
-    if end == begin or empty_row in bulk or f'{delimiter} "' in content[: begin + 2**16]:
+        end = max(stored.rfind(b"\n", begin, end), begin)
+    empty_row, end = b"\n" + mark * (len(names) - 1) + b"\n", end + 1
+    if end == begin + 1 or stored.find(empty_row, begin, end) >= 0 or mark + b' "' in stored[: begin + 2**16]:
         return None
-    tail = [
-        Line(start + count + line.number - 1, line.cells)
-        for line in text.lines_of(content[end + 1 :], delimiter, True)
-    ]
-    data, numbers = _rewritten(tail, len(names), delimiter)
+    after = start + stored.count(b"\n", begin, end)
+    last_lines = text.lines_of(stored[end:].decode(), delimiter, True)
+    tail, numbers = _rewritten(
+        (Line(after + line.number - 1, line.cells) for line in last_lines), len(names), delimiter
+    )
+    # Copying the text would cost a third as much as parsing it.
+    whole = memoryview(stored)
+    data = whole[begin:] if tail == stored[end:] else b"".join([whole[begin:end], tail])
+    numbered = np.concatenate([np.arange(start, after), np.array(numbers, int)])
+    sample = [line for line in head if line.number >= start]
     try:
-        numbered = np.concatenate([start + np.arange(count), numbers]).astype(int)
-        return _grid(
-            bulk + data,
-            numbered,
-            delimiter,
-            names,
-            [line for line in head if line.number >= start],
-            how,
-            delimiter,
-            notes,
-        )
+        return _grid(data, numbered, delimiter, names, sample, how, delimiter, notes)
     except pa.ArrowInvalid:
         return None
 

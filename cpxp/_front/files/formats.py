@@ -130,8 +130,8 @@ def _zip(file: IO[bytes], how: Reading, depth: int) -> Table:
 
 
 def _checked(table: Table) -> Table:
-    if (infinite := np.argwhere(np.isinf(table.values))).size:
-        row, column = infinite[0]
+    if (infinite := np.isinf(table.values)).any():
+        row, column = np.argwhere(infinite)[0]
         place = (
             f"the row labelled {quoted(table.index[row])}" if table.index else f"row {row + 1} of the data"
         )

@@ -29,6 +29,8 @@ def _of_column(
         if mostly_time(grid.text[i]):
             return time_from_text(grid, i, how.date_order)
         return Time(grid.cells(i), None, "name") if forced else None
+    if not forced and counted.plainly_data(grid.names[i], values, leading):
+        return None
     kinds, filled = [time.kind for time in found.values()], _filled_down(values)
     if not np.isfinite(filled).all():
         return Time(plain(values), None, "name") if forced else None

@@ -35,6 +35,7 @@ _ROW_NAME = re.compile(
 _END_COLUMNS, _FIRST_ROWS = 32, 32  # a column further in is looked at only if its first rows run one way
 # of the steps; the rest may be weekends, gaps, or the start of the next series of a long table
 _MOSTLY = 0.75
+_STRETCH = 1024  # rows, enough to see that a column goes up and down
 _QUALIFIERS = {
     "s",
     "ms",
@@ -72,6 +73,18 @@ def candidates(grid: Grid) -> list[int]:
     strict = np.asarray((first[1:] > first[:-1]).all(axis=0) | (first[1:] < first[:-1]).all(axis=0))
     strict[:_END_COLUMNS] = strict[-_END_COLUMNS:] = True
     return grid.numeric[strict].tolist()
+
+
+def plainly_data(name: Any, values: np.ndarray, leading: bool) -> bool:
+    """Whether a stretch of a long column shows that nothing below would take it for time."""
+    name, stretch = words(name), values[len(values) // 2 :][:_STRETCH].astype(float)
+    if len(stretch) < _STRETCH or _TIME_NAME.search(name) or _ROW_NAME.fullmatch(name):
+        return False
+    if any(part.fullmatch(name.replace("_", "")) for part in _PART.values()):
+        return False
+    steps = np.diff(stretch)
+    wanders = min((steps > 0).sum(), (steps < 0).sum()) > (1 - _MOSTLY) * _STRETCH
+    return bool(wanders and (not leading or (stretch % 1 > 0).any()))
 
 
 def _one_way(values: np.ndarray) -> bool:

@@ -51,12 +51,11 @@ class Grid:
     delimiter: str | None = None
 
     def numbers(self, position: int) -> np.ndarray | None:
+        """It may be a view of the block."""
         at = int(np.searchsorted(self.numeric, position))
-        return (
-            self.block[:, at].astype(float)
-            if at < len(self.numeric) and self.numeric[at] == position
-            else None
-        )
+        if at == len(self.numeric) or self.numeric[at] != position:
+            return None
+        return self.block[:, at].astype(float, copy=False)
 
     def columns(self, positions: list[int]) -> np.ndarray:
         """Those numeric columns, with no copy if they lie side by side."""

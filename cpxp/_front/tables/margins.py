@@ -1,6 +1,7 @@
 """Rows that are not observations: totals, units, repeated headers and footers."""
 
 import re
+from typing import Any
 
 import numpy as np
 
@@ -16,22 +17,38 @@ _TOTAL = (
 )
 _LABEL_COLUMNS = 3  # in which a total's name may stand
 _FEWEST_SUMMED, _SUM_SLACK = 6, 2e-3  # rows; and the share by which rounding may put a total out
+_MOST_COLUMNS = 0.6  # the share of them that must add up
+_GLANCE = 64  # rows that a total must dwarf before all are summed
 _LISTED = 3
 
 
 def _sums_the_rest(block: np.ndarray, row: int, labelled: bool) -> bool:
     """Whether a row is the total of the others. One with no label of its own may be their mean."""
-    block = block[:, -64:].astype(float)
+    block = block[:, -64:].astype(float, copy=False)
     if len(block) < _FEWEST_SUMMED or not (present := np.isfinite(block[row]) & (block[row] != 0)).any():
         return False
-    rest, own = np.delete(block[:, present], row, axis=0), block[row, present]
+    own, first = block[row, present], block[: min(row % len(block), _GLANCE), present]
+    dwarfs = lambda rows: np.abs(own) > 2 * np.nanmax(np.abs(rows), axis=0, initial=0)
+    if not labelled and dwarfs(first).mean() <= _MOST_COLUMNS:
+        return False
+    rest = np.delete(block[:, present], row, axis=0)
     sums, counts = np.nansum(rest, axis=0), np.maximum(np.isfinite(rest).sum(axis=0), 1)
     # In sparse counts, one cell may equal the sum of all the others by chance.
     summed = np.isclose(own, sums, _SUM_SLACK, 0) & (
         np.count_nonzero(np.nan_to_num(rest), axis=0) >= _FEWEST_SUMMED - 1
     )
-    summed &= labelled | (np.abs(own) > 2 * np.nanmax(np.abs(rest), axis=0, initial=0))
-    return bool(np.mean(summed | (labelled & np.isclose(own, sums / counts, 5 * _SUM_SLACK, 0))) > 0.6)
+    summed &= labelled | dwarfs(rest)
+    averaged = labelled & np.isclose(own, sums / counts, 5 * _SUM_SLACK, 0)
+    return bool(np.mean(summed | averaged) > _MOST_COLUMNS)
+
+
+def _named_totals(cells: Any) -> np.ndarray:
+    """Which cells name a total. A column of ISO dates is passed over at the speed of its bytes."""
+    import pyarrow.compute as pc
+
+    if not bytes(cells.buffers()[-1] or b"").translate(None, b"0123456789 +-./:TZ"):
+        return np.zeros(len(cells), bool)
+    return pc.match_substring_regex(cells, _TOTAL).to_numpy(zero_copy_only=False)
 
 
 def without_margins(grid: Grid, bad: dict[int, np.ndarray], notes: list[str]) -> np.ndarray:
@@ -43,7 +60,7 @@ def without_margins(grid: Grid, bad: dict[int, np.ndarray], notes: list[str]) ->
     for i in labels:
         import pyarrow.compute as pc
 
-        named = pc.match_substring_regex(grid.text[i], _TOTAL).to_numpy(zero_copy_only=False)
+        named = _named_totals(grid.text[i])
         # A remark beside a date may well speak of a total.
         if (
             i == (labels[0] if dated is None else dated)
