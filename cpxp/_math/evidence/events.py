@@ -81,7 +81,7 @@ def glance(b: Backend, small: Small) -> Array:
         / variance
         * (b.cast(place > 0) * rows / xp.maximum(place * (rows - place), 1.0))
     )
-    columns = small._replace(live=small.live * (1 - small.summary))
+    columns = small._replace(live=small.columns)
     return xp.where(
         place > 0,
         rough_evidence(b, columns.census, -rows * xp.log1p(-xp.minimum(explained, 1 - 1e-6))),

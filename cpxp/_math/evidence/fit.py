@@ -8,7 +8,7 @@ from ..noise import regression
 from ..noise.regression import TRENDS, Design, Noise, Regression
 from ..noise.spectra import BRIEF, MILD, Models
 from ..vectors import padded, ramp, ratio, total
-from . import calibration, weighing
+from . import calibration, consensus, weighing
 from .calibration import Reach
 from .shapes import Changes, profiles
 from .small import Small
@@ -108,9 +108,9 @@ def _noises(
     # Where some rows are much louder than others, there are in effect fewer rows to choose the noise by.
     evenness = xp.mean(small.loudness, axis=-1) ** 2 / xp.mean(small.loudness**2, axis=-1)
     likelihood = found.log_likelihood - xp.max(found.log_likelihood, axis=-2, keepdims=True)
-    teaching, chosen = small.live * (1 - small.summary), _CHANCE_VOTES * b.cast(small.dropped > 0)[..., None]
+    chosen = _CHANCE_VOTES * b.cast(small.dropped > 0)[..., None]
     posterior = regression.log_posterior(
-        b, models, likelihood * evenness[..., None, None], teaching, votes, chosen
+        b, models, likelihood * evenness[..., None, None], small.columns, votes, chosen
     )
     model = xp.argmax(posterior, axis=-2)
     own = regression.under(b, model, given, found, small.y)
@@ -170,6 +170,7 @@ def _fit(b: Backend, models: Models, small: Small, votes: Array, changes: Change
     xp, rows, live = b.xp, small.rows, small.live[..., None]
     given = regression.design(b, models, b.kernels.to_cosines(profiles(b, rows, changes)))
     found = regression.regress(b, models, given, small.y, small.floor)
+    votes = votes + consensus.votes_without(b, small, changes, found)
     noise = _noises(b, models, small, votes, given, found)
     own, bold = (_sizes(b, small, given, kind) for kind in (noise.own, noise.bold))
     contrast = given.inverse[..., 0, TRENDS:, :] @ given.regressors * b.cast(b.arange(0, rows) > 0)
@@ -179,6 +180,7 @@ def _fit(b: Backend, models: Models, small: Small, votes: Array, changes: Change
 
     # Each column's z².
     trusted = calibration.observed_share(b, small, reach) / (1 + small.doubt[..., None]) * live
+    trusted = trusted * consensus.sound(b, models, small, given)[..., None]
     plain = own.z2 * trusted / calibration.slow_misfit(b, small, white)
     gain = xp.minimum(weighing.gain(b, given, found, noise.log_posterior), plain)
     kurtosis = calibration.kurtosis(b, small, noise.errors, slow)

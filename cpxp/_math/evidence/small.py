@@ -16,6 +16,7 @@ class Small(NamedTuple):
     live: Array  # (..., W) zero for a series that is constant, or an unused place
     summary: Array  # (..., W) one for a factor's scores or a projection
     doubt: Array  # (..., W) by how much more than one the variance of a z-score is, with no change
+    projection: Array  # (..., W) true for a projection
     loudness: Array  # (..., T) of each row, at least one
     dropped: Array  # (..., 1) how many varying columns were left out
     sample: Array  # (..., n, T) cosine coefficients of columns that speak for those left out; n may be zero
@@ -25,6 +26,11 @@ class Small(NamedTuple):
     @property
     def census(self) -> Census:
         return Census(self.live, self.summary, self.dropped)
+
+    @property
+    def columns(self) -> Array:
+        """(..., W): one for a column of the data that varies."""
+        return self.live * (1 - self.summary)
 
     @property
     def rows(self) -> int:

@@ -55,6 +55,7 @@ def reduce(b: Backend, options: Options, chosen: Chosen, gaps: bool) -> Reduced:
         live=own.live,
         summary=summary,
         doubt=(1 + doubt) * rows / xp.maximum(rows - spent, rows / 2) - 1,
+        projection=doubt > 0,
         loudness=xp.maximum(shared.loudness / xp.mean(shared.loudness, axis=-1, keepdims=True), 1.0),
         dropped=chosen.dropped,
         sample=b.kernels.to_cosines(sample.values) if sample.live.shape[-1] else sample.values,
