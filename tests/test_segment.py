@@ -47,6 +47,19 @@ def test_a_faint_change_in_many_columns_is_not_taken_for_slow_noise_beside_other
         np.testing.assert_allclose(cpxp.segment(x).taus, taus, atol=5)
 
 
+@pytest.mark.parametrize(("shape", "drift"), [((200, 100), 0.4), ((400, 60), 0.35), ((100, 1000), 0.3)])
+def test_many_walks_under_noise_do_not_add_up_to_a_change(shape, drift):
+    draws = np.random.default_rng(2).standard_normal((8, 2, *shape))
+    assert sum(len(cpxp.segment(white + drift * steps.cumsum(0)).taus) for white, steps in draws) <= 1
+
+
+def test_faint_steps_in_all_the_columns_are_not_taken_for_walks():
+    x = (rng := np.random.default_rng(0)).standard_normal((200, 1000))
+    for tau in (50, 95, 150):
+        x[tau:] += 0.25 * rng.standard_normal(1000)
+    np.testing.assert_allclose(cpxp.segment(x).taus, [50, 95, 150], atol=2)
+
+
 def test_no_change():
     result = cpxp.segment(three_changes(scale=0))
     assert (result.taus.shape, result.shift.shape, result.means.shape) == ((0,), (0, 40), (1, 40))

@@ -12,6 +12,7 @@ from .small import Small
 
 _DISSENT = 6.0  # the most log likelihood that one column can hold against the panel's model
 _FEW_VOTERS = 8.0  # so few columns cannot add up to a change by small errors in their noise
+_FAINT = 3.0  # the median z² up to which changes may be the noise's doing; chance gives 0.45
 # a step's variance over what a short memory gives it, from which a projection means nothing
 _SLOWER = 2.0
 
@@ -25,7 +26,7 @@ def favourite(b: Backend, log_likelihood: Array, voters: Array) -> Array:
 
 
 def votes_without(b: Backend, small: Small, changes: Changes, found: Regression) -> Array:
-    """(..., M): beside a ramp in slow noise, the panel also votes for its favourite with no change at all.
+    """(..., M, W): beside a faint ramp in slow noise, the panel votes for its favourite with no change.
 
     A ramp takes the slowest frequencies with it, and without them a walk looks stationary. Each column alone
     would then pay dearly for a walk that all of them follow.
@@ -35,7 +36,10 @@ def votes_without(b: Backend, small: Small, changes: Changes, found: Regression)
     usual = favourite(b, found.log_likelihood, small.columns)
     slow = total(b, usual * b.cast(b.arange(0, usual.shape[-1]) >= MILD))
     voters = b.xp.maximum(total(b, small.columns) + small.dropped - _FEW_VOTERS, 0.0)
-    return favourite(b, without, small.columns) * (slow * ramps * voters)
+    gain = 2 * (b.xp.max(found.log_likelihood, axis=-2) - b.xp.max(without, axis=-2))
+    faint = b.cast(median_of(b, gain, small.columns) < _FAINT * total(b, changes.used))
+    votes = favourite(b, without, small.columns) * (slow * ramps * faint * voters)
+    return votes[..., None] * small.columns[..., None, :]
 
 
 def sound(b: Backend, models: Models, small: Small, given: Design) -> Array:

@@ -102,15 +102,16 @@ class _Noises(NamedTuple):
 
 
 def _noises(
-    b: Backend, models: Models, small: Small, votes: Array, given: Design, found: Regression
+    b: Backend, models: Models, small: Small, votes: Array, changes: Changes, given: Design, found: Regression
 ) -> _Noises:
     xp = b.xp
     # Where some rows are much louder than others, there are in effect fewer rows to choose the noise by.
     evenness = xp.mean(small.loudness, axis=-1) ** 2 / xp.mean(small.loudness**2, axis=-1)
     likelihood = found.log_likelihood - xp.max(found.log_likelihood, axis=-2, keepdims=True)
     chosen = _CHANCE_VOTES * b.cast(small.dropped > 0)[..., None]
+    further = consensus.votes_without(b, small, changes, found)
     posterior = regression.log_posterior(
-        b, models, likelihood * evenness[..., None, None], small.columns, votes, chosen
+        b, models, likelihood * evenness[..., None, None], small.columns, votes, chosen, further
     )
     model = xp.argmax(posterior, axis=-2)
     own = regression.under(b, model, given, found, small.y)
@@ -170,8 +171,7 @@ def _fit(b: Backend, models: Models, small: Small, votes: Array, changes: Change
     xp, rows, live = b.xp, small.rows, small.live[..., None]
     given = regression.design(b, models, b.kernels.to_cosines(profiles(b, rows, changes)))
     found = regression.regress(b, models, given, small.y, small.floor)
-    votes = votes + consensus.votes_without(b, small, changes, found)
-    noise = _noises(b, models, small, votes, given, found)
+    noise = _noises(b, models, small, votes, changes, given, found)
     own, bold = (_sizes(b, small, given, kind) for kind in (noise.own, noise.bold))
     contrast = given.inverse[..., 0, TRENDS:, :] @ given.regressors * b.cast(b.arange(0, rows) > 0)
     reach, slow = _reach(b, changes, contrast, own.information), b.cast(noise.model >= MILD) * small.live

@@ -114,14 +114,16 @@ def log_posterior(
     teaching: Array,
     votes: Array | float,
     chosen: Array | float = 0.0,
+    further: Array | float = 0.0,
 ) -> Array:
     """Over the models, up to a constant. A column's prior is what the other columns and the `votes` say.
 
     Where the columns were `chosen` for their looks, so many of each model's followers are put down to that.
+    Each column may be given `further` votes (..., M, W) of its own.
     """
     base = (_PRIOR_COLUMNS * models.prior + votes)[..., None, :]
     own = _memberships(b, log_likelihood, base, teaching)
-    return log_likelihood + b.xp.log(base.mT + b.xp.maximum(total(b, own) - own - chosen, 0.0))
+    return log_likelihood + b.xp.log(base.mT + further + b.xp.maximum(total(b, own) - own - chosen, 0.0))
 
 
 class Noise(NamedTuple):
