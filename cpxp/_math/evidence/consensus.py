@@ -12,6 +12,7 @@ from .small import Small
 
 _DISSENT = 6.0  # the most log likelihood that one column can hold against the panel's model
 _FEW_VOTERS = 8.0  # so few columns cannot add up to a change by small errors in their noise
+_PLAINLY_SLOW = 4.0  # twice the log likelihood that a mild memory loses in the median column
 _FAINT = 3.0  # the median z² up to which changes may be the noise's doing; chance gives 0.45
 # a step's variance over what a short memory gives it, from which a projection means nothing
 _SLOWER = 2.0
@@ -25,20 +26,23 @@ def favourite(b: Backend, log_likelihood: Array, voters: Array) -> Array:
     return one_hot(b, best, log_likelihood.shape[-2])
 
 
-def votes_without(b: Backend, small: Small, changes: Changes, found: Regression) -> Array:
+def votes_without(b: Backend, small: Small, changes: Changes, found: Regression) -> Array | float:
     """(..., M, W): beside a faint ramp in slow noise, the panel votes for its favourite with no change.
 
     A ramp takes the slowest frequencies with it, and without them a walk looks stationary. Each column alone
     would then pay dearly for a walk that all of them follow.
     """
-    without = found.log_likelihood - found.freedom / 2 * b.xp.log1p(found.explained / found.squares)
-    ramps = b.cast(b.xp.any(changes.length * changes.used != 0, axis=-1, keepdims=True))
-    usual = favourite(b, found.log_likelihood, small.columns)
-    slow = total(b, usual * b.cast(b.arange(0, usual.shape[-1]) >= MILD))
-    voters = b.xp.maximum(total(b, small.columns) + small.dropped - _FEW_VOTERS, 0.0)
-    gain = 2 * (b.xp.max(found.log_likelihood, axis=-2) - b.xp.max(without, axis=-2))
-    faint = b.cast(median_of(b, gain, small.columns) < _FAINT * total(b, changes.used))
-    votes = favourite(b, without, small.columns) * (slow * ramps * faint * voters)
+    xp, with_them = b.xp, found.log_likelihood
+    ramps = xp.any(changes.length * changes.used != 0, axis=-1, keepdims=True)
+    if not b.flow.possible(ramps):
+        return 0.0
+    without = with_them - found.freedom / 2 * xp.log1p(found.explained / found.squares)
+    best = xp.max(with_them, axis=-2)
+    lead = lambda rivals: median_of(b, 2 * (best - xp.max(rivals, axis=-2)), small.columns)
+    slow = lead(with_them[..., : min(MILD, with_them.shape[-2]), :]) > _PLAINLY_SLOW
+    faint = lead(without) < _FAINT * total(b, changes.used)
+    voters = xp.maximum(total(b, small.columns) + small.dropped - _FEW_VOTERS, 0.0)
+    votes = favourite(b, without, small.columns) * (b.cast(ramps & slow & faint) * voters)
     return votes[..., None] * small.columns[..., None, :]
 
 
