@@ -5,6 +5,7 @@ from helpers import ends, in_units
 
 import cpxp
 from cpxp._backends import to_host
+from cpxp._math import segmentation
 
 TAUS = [50, 110, 170]
 
@@ -58,6 +59,29 @@ def test_faint_steps_in_all_the_columns_are_not_taken_for_walks():
     for tau in (50, 95, 150):
         x[tau:] += 0.25 * rng.standard_normal(1000)
     np.testing.assert_allclose(cpxp.segment(x).taus, [50, 95, 150], atol=2)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_short_path_gives_what_the_engine_gives(seed, monkeypatch):
+    x = in_units(three_changes(seed, rho=0))
+    with monkeypatch.context() as patch:
+        patch.setattr(segmentation, "_at_all_scales", None)
+        quick = cpxp.segment(x)
+    monkeypatch.setattr(segmentation.several, "suits", lambda *shape: False)
+    full = cpxp.segment(x)
+    assert quick.taus.tolist() == full.taus.tolist() == TAUS
+    assert quick.support[1, 10:15].all() and (quick.support != full.support).sum() <= 4
+    np.testing.assert_allclose(quick.means, full.means)
+    np.testing.assert_allclose(quick.to_dataframe()["size"], full.to_dataframe()["size"], rtol=0.15)
+    for ours, theirs in zip(quick._fits, full._fits, strict=True):
+        widths = (np.subtract(*fit.shift_interval()) for fit in (ours, theirs))
+        assert np.median(np.divide(*widths)) == pytest.approx(1, abs=0.1)
+
+
+def test_a_faint_ramp_is_no_staircase():
+    rise = 2 * np.clip((np.arange(240)[:, None] - 72) / 72, 0, 1) * (np.arange(100) < 4)
+    draws = np.random.default_rng(0).standard_normal((30, 240, 100))
+    assert sum(len(cpxp.segment(x + rise).taus) != 1 for x in draws) <= 2
 
 
 def test_no_change():

@@ -14,7 +14,7 @@ import numpy as np
 from .._backends import Array, Backend, tree_map
 from .._panel import Panel
 from .adaptive import best_row, summary
-from .estimate import NONE, Estimate
+from .estimate import NONE, STEP, Estimate
 from .evidence.chance import needed_evidence
 from .evidence.events import Events, events
 from .evidence.fit import Fit
@@ -23,10 +23,11 @@ from .evidence.search import reweighed, search
 from .laws.intervals import equal_tailed
 from .noise.shared import Options
 from .reading.reduce import Reduced, pooled, reduce
-from .reading.screen import LONGEST, VIEW, Chosen, Effort, choose
+from .reading.screen import LONGEST, VIEW, Chosen, Effort, choose, every_column
 from .support import Kept, Shifts, all_columns, discoveries
 from .vectors import before, finite, one_hot, ratio, tail_sums, total
 from .verdict import Verdict, describe
+from .white import several
 
 _EFFORT = Effort(width=96, narrow=128, projections=4)
 _MOST_CHANGES = 96  # in one view
@@ -76,13 +77,16 @@ def _think(b: Backend, how: _Thinking, chosen: Chosen) -> tuple[Reduced, Fit, Ev
     )
 
 
+def _sure_rows(b: Backend, placed: Placed) -> Array:
+    return b.xp.stack([best_row(b, placed), *equal_tailed(b, placed.loss[..., 1:], _SURELY)])
+
+
 def _describe(
     b: Backend, width: int, thought: tuple[Reduced, Fit, Events], view: Any, slot: Array
 ) -> tuple[Any, ...]:
     reduced, fit, found = tree_map(lambda a: a[view, ...], thought)
     verdict = describe(b, reduced, fit, found, one_hot(b, slot, found.real.shape[-1]), width)
-    rows = best_row(b, verdict.placed), *equal_tailed(b, verdict.placed.loss[..., 1:], _SURELY)
-    return verdict, b.xp.stack(rows)
+    return verdict, _sure_rows(b, verdict.placed)
 
 
 def _stretched(b: Backend, verdict: Verdict, size: int) -> Verdict:
@@ -207,6 +211,34 @@ def _choose(panel: Panel, options: Options) -> Chosen:
     return choose(panel, options, _EFFORT)
 
 
+def _survey(panel: Panel, _: None) -> tuple[Chosen, several.Standard]:
+    return every_column(panel), several.standardised(panel)
+
+
+def _as_verdict(b: Backend, _: None, change: several.Change, ends: Array) -> tuple[Verdict, Array]:
+    low, tau, high = b.xp.unstack(ends)
+    kept, never = Kept(change.shifts, tau < 0, 0 * tau), tau < 0
+    verdict = Verdict(change.placed, 0 * tau + STEP, change.evidence, tau, low, high, kept, None, ~never)
+    return verdict, _sure_rows(b, change.placed)
+
+
+def _under_white_noise(
+    b: Backend, run: Run, shape: tuple[int, ...], needed: float
+) -> tuple[Chosen, list[Found]] | None:
+    """The short path's answer, if it stands."""
+    if not several.suits(*shape) or not run(several.worth_trying, None):
+        return None
+    chosen, standard = run(_survey, None)
+    if (answer := several.steps(b, standard, needed)) is None:
+        return None
+    edges, changes, found = *answer, []
+    for i, change in enumerate(changes):
+        verdict, ends = b.run(_as_verdict, None, change, b.indices(edges[i : i + 3]))
+        tau, low, high = b.to_host(ends).tolist()
+        found.append(Found(tau, low, high, float(change.evidence), 0, verdict))
+    return chosen, found
+
+
 def _means(panel: Panel, _: None, low: Array, high: Array) -> Array:
     b, centred = panel.b, panel.less(panel.rough_centre())
     (found,) = centred.tallies(before(b, panel.rows, high) - before(b, panel.rows, low))
@@ -238,12 +270,21 @@ class Segments(NamedTuple):
 
 
 def segment(
-    b: Backend, run: Run, check: Callable[[Array], None], options: Options, gaps: bool, limits: Limits
+    b: Backend,
+    run: Run,
+    check: Callable[[Array], None],
+    shape: tuple[int, ...],
+    options: Options,
+    gaps: bool,
+    limits: Limits,
 ) -> Segments:
-    chosen = run(_choose, options)
-    check(chosen.valid)
-    rows = chosen.series.shape[-1]
-    found = _at_all_scales(b, _Thinking(options, gaps, needed_evidence(limits.level)), chosen)
+    rows, needed = shape[0], needed_evidence(limits.level)
+    if (plain := _under_white_noise(b, run, shape, needed)) is not None:
+        chosen, found = plain
+    else:
+        chosen = run(_choose, options)
+        check(chosen.valid)
+        found = _at_all_scales(b, _Thinking(options, gaps, needed), chosen)
     found = _within_limits(found, limits, rows)
     while len(found) < limits.fewest:
         found = sorted([*found, _forced(b, chosen, found, limits)], key=lambda change: change.tau)

@@ -59,7 +59,9 @@ def segment(
     run = lambda fn, options, *arrays: compute(data, fn, options, footprint(data, method), arrays)
     with b.scope():
         xp, check = b.xp, lambda valid: require_valid(data, ~valid)
-        changes, fits, means = segmentation.segment(b, run, check, method._options, data.omit, limits)
+        changes, fits, means = segmentation.segment(
+            b, run, check, data.shape, method._options, data.omit, limits
+        )
         stacked = lambda name, empty: xp.stack([getattr(fit, name) for fit in fits]) if fits else empty
         nothing = b.full((0, columns), 0.0)
         return Segmentation(

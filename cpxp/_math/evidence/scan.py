@@ -82,16 +82,20 @@ def scan(
     )
 
 
+def bumps(rows: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The lengths that are tried; and for each bump, which of them it has, and its first row."""
+    lengths = np.unique(np.rint(np.geomspace(min(_SHORTEST_BUMP, rows // 2), rows // 2, _BUMPS))).astype(int)
+    # A bump's z changes slowly with its place, so long ones are tried at few places.
+    starts = [np.arange(1, rows - length, max(length // _BUMP_PLACES, 1)) for length in lengths]
+    return lengths, np.repeat(np.arange(len(lengths)), list(map(len, starts))), np.concatenate(starts)
+
+
 def bump_scan(b: Backend, small: Small, under: View, kurtosis: Array, misfit: Array | float = 0.0) -> Array:
     """As `scan`, at the two edges of the likeliest bump, of which neither need show alone."""
     xp, rows = b.xp, small.rows
-    lengths = np.unique(np.rint(np.geomspace(min(_SHORTEST_BUMP, rows // 2), rows // 2, _BUMPS))).astype(int)
-    sums, place = scores(b, small.loudness, under.scored), np.arange(rows)
+    sums, (lengths, kinds, first) = scores(b, small.loudness, under.scored), bumps(rows)
     white = b.array(lengths * (rows - lengths) / rows)
     known = information(b, under.information, white, rows) + under.information[..., :1]
-    # A bump's z changes slowly with its place, so long ones are tried at few places.
-    starts = [place[1 : rows - length : max(length // _BUMP_PLACES, 1)] for length in lengths]
-    kinds, first = np.repeat(np.arange(len(lengths)), list(map(len, starts))), np.concatenate(starts)
     edges, at = (first, first + lengths[kinds]), lambda a, index: b.kernels.gather(a, b.indices(index), -1)
     z2 = ratio(b, (at(sums, edges[0]) - at(sums, edges[1])) ** 2, at(known, kinds))
     narrow = at(narrowness(b, known, 1 / white), kinds)

@@ -236,7 +236,7 @@ def _projections(
     )
 
 
-def _all_columns(panel: Panel) -> Chosen:
+def every_column(panel: Panel) -> Chosen:
     b, xp = panel.b, panel.b.xp
     series = b.constant(panel.everything())
     squarable = xp.abs(series) < b.tiny**-0.5
@@ -251,7 +251,7 @@ def choose(panel: Panel, options: Options, effort: Effort) -> Chosen:
     b, xp, rows = panel.b, panel.b.xp, panel.rows
     wide, long = panel.columns > effort.narrow, rows > LONGEST
     if not wide and not long:
-        return _all_columns(panel)
+        return every_column(panel)
 
     stretch = Window((rows - VIEW) // 2, VIEW, rows) if long else None
     sample = tidy(
@@ -271,7 +271,7 @@ def choose(panel: Panel, options: Options, effort: Effort) -> Chosen:
     tau = _best_split(b, curves, live, typical, panel.columns)
     tested = Tested(tau, *passes.contrast(panel, reading, 0 * tau, tau, 0 * tau + rows))
     if not wide:
-        return _all_columns(panel)._replace(valid=valid, reading=reading, tested=tested)
+        return every_column(panel)._replace(valid=valid, reading=reading, tested=tested)
 
     kept = _keep(panel, options, shared, (reading, curves, tested.tests), effort.width)
     projections, doubt = _projections(

@@ -1,3 +1,1 @@
-"""The short path: the model with white Gaussian noise and one step, where it has a closed form, and its
-checks.
-"""
+"""The short path: steps in white Gaussian noise, which have a closed form, and the checks of that model."""

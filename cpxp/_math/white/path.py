@@ -52,7 +52,7 @@ def answer(panel: Panel, found: survey.Survey, width: int, needed: float) -> Ans
     every = survey.at_step(
         fixed, found, *(Tally(b.constant(side.sums), side.counts) for side in (early, late))
     )
-    plain = found.tame & survey.forgetful(b, found, every, rows)
+    plain = found.tame & survey.forgetful(b, found.live, every.memory, rows)
     stands, thin = plain & fitted.fits, xp.zeros_like(plain)
     if screened:
         # What the moved columns among the kept do not explain must be chance, unless the row is certain

@@ -8,9 +8,8 @@ from ..evidence.fit import BENT, bent
 from ..evidence.posterior import Placed, loss_of_rows, unless_unproven
 from ..evidence.sparsity import Census, Prior, chance_moved, combine, for_columns, rough_evidence, width
 from ..vectors import inner, log_sum_exp, ramp, ratio, total
-from .survey import independent, unit_step
+from .survey import UNEXPLAINED, independent, unit_step
 
-_UNEXPLAINED = 1e-5  # the share of a column's variance that even a noiseless step leaves
 _FURTHER = 2.5  # the log Bayes factor of a second step, which chance gives about once in a thousand
 _BEATS_LINE = 2.0  # in z², by which a step must fit better than a straight trend
 _SPANS = (2, 8)  # rows, over which sums of the noise must have the variance that white noise gives them
@@ -30,7 +29,7 @@ class Fitted(NamedTuple):
     fits: Array  # (...) whether the residual is white noise, even in time and with no factor
 
 
-def _forgetful(b: Backend, sums: Array, weights: Array) -> Array:
+def forgetful_sums(b: Backend, sums: Array, weights: Array) -> Array:
     """From the residuals' running sums (..., W, T), pooled by `weights` that add up to one."""
     rows, passed = sums.shape[-1], []
     for span in _SPANS:
@@ -44,7 +43,7 @@ def _forgetful(b: Backend, sums: Array, weights: Array) -> Array:
     return (passed[0] & passed[1])[..., 0]
 
 
-def _evenly_loud(b: Backend, residual: Array, live: Array, information: Array) -> Array:
+def evenly_loud(b: Backend, residual: Array, live: Array, information: Array) -> Array:
     energy = (live[..., None, :] @ (residual * residual))[..., 0, :]
     energy = energy - b.xp.mean(energy, axis=-1, keepdims=True)
     # One row is a poor measure of loudness, so the splits at the very ends count for less.
@@ -52,18 +51,54 @@ def _evenly_loud(b: Backend, residual: Array, live: Array, information: Array) -
     return b.xp.max(z2, axis=-1) <= _UNEVEN * b.xp.mean(energy * energy, axis=-1)
 
 
-class _Step(NamedTuple):
-    """One step fitted to every column. The last three are (..., W, 1)."""
+class Step(NamedTuple):
+    """One step fitted to every column, in units of the noise that is left."""
 
-    tau: Array
-    z2: Array  # (..., W, T − 1) at every split, in units of the noise that is left
-    residual: Array  # in those units
-    z: Array  # against the variance with the step in
-    precision: Array  # that variance over the noise's
+    tau: Array  # (..., 1)
+    here: Array  # (..., n) one at that split
+    relative: Array  # (..., n) each split's information over that one's
+    z2: Array  # (..., W, n) at every split
+    residual: Array  # (..., W, T)
+    z: Array  # (..., W, 1), as are the next two
+    gain: Array  # z² on the scale of a χ²
     line: Array  # the z of a straight trend
 
 
-def _best_step(b: Backend, series: Array, census: Census, information: Array) -> _Step:
+class Weighed(NamedTuple):
+    loss: Array  # (..., n)
+    evidence: Array  # (..., 1), as are the next two
+    variance: Array  # of the residual along the jump
+    shaped: Array  # whether a step is the right shape
+    moved: Array  # (..., W, 1)
+    pull: Array  # (..., W, 1) the jump, of length one
+    along: Array  # (..., T) the residual along it
+
+
+def weigh(b: Backend, census: Census, found: Step, possible: Array = None) -> Weighed:
+    """The step may be at the `possible` splits, or else at any."""
+    xp, rows, z = b.xp, found.residual.shape[-1], found.z
+    odds, prior = combine(b, census, found.gain)
+    moved = chance_moved(b, found.gain, Prior(for_columns(b, census, prior.share), prior.slab))
+    pull = ratio(b, moved * z, xp.sqrt(xp.sum((moved * z) ** 2, axis=-2, keepdims=True)))
+    along = (pull.mT @ found.residual)[..., 0, :]
+    # Correlated columns count the same noise twice.
+    variance = xp.maximum(inner(b, along, along) / (rows - 2), 1.0)
+    odds = xp.where(odds > 0, odds / variance, odds)
+
+    loss = loss_of_rows(b, census, found.z2, found.relative[..., None, :], found.here[..., None])
+    loss = loss if possible is None else xp.where(possible, loss, 1 / b.eps**2)
+    loss = (loss - xp.min(loss, axis=-1, keepdims=True)) / variance
+    # The mean of the Bayes factors over the rows, on the scale of `chance`.
+    over_rows = inner(b, loss, found.here) / 2 + log_sum_exp(b, -loss / 2)[..., None] - math.log(rows - 1)
+    evidence = odds + over_rows - xp.log(variance)
+    evidence = evidence + xp.log(xp.minimum(width(b, census), _WIDEST) / _PAR_WIDTH) / 4
+
+    lead = xp.sum(moved * (z * z - found.line**2), axis=-2) / variance
+    shaped = (lead > _BEATS_LINE) & (bent(b, found.residual, pull, found.tau) < BENT)
+    return Weighed(loss, evidence, variance, shaped, moved, pull, along)
+
+
+def _best_step(b: Backend, series: Array, census: Census, information: Array) -> Step:
     xp, rows = b.xp, series.shape[-1]
     row, values = ramp(b, rows), b.kernels.laid_out(series - series[..., :1])
     values = values - total(b, values) / rows
@@ -72,19 +107,21 @@ def _best_step(b: Backend, series: Array, census: Census, information: Array) ->
     tau = b.cast(xp.argmax(rough_evidence(b, census, z2), axis=-1))[..., None] + 1
     step = unit_step(b, rows, tau, row)[..., None, :]
     z, line = values @ step.mT, values @ ((row - (rows - 1) / 2) * math.sqrt(12 / rows**3))[:, None]
-    precision = (rows - 2) / (rows * xp.maximum(1 - z * z / rows, _UNEXPLAINED))
-    z2, values = z2 * precision, values - z * step
-    return _Step(tau, z2, values * xp.sqrt(precision), z, precision, line)
+    left = xp.maximum(1 - z * z / rows, UNEXPLAINED)
+    precision = (rows - 2) / (rows * left)
+    z2, values, scale = z2 * precision, values - z * step, xp.sqrt(precision)
+    here, relative = b.cast(row[1:] == tau), information / (tau * (rows - tau) / rows)
+    return Step(tau, here, relative, z2, values * scale, z * scale, (2 - rows) * xp.log(left), line * scale)
 
 
-def _nothing_left(b: Backend, census: Census, found: _Step, pull: Array, information: Array) -> Array:
+def _nothing_left(b: Backend, census: Census, found: Step, pull: Array, information: Array) -> Array:
     """Whether the residual is white noise with no further step, even in time and with no factor."""
     xp, rows, tau = b.xp, found.residual.shape[-1], found.tau
     split, sums = ramp(b, rows)[1:], b.kernels.cumsum(found.residual)
     within = xp.where(split < tau, split * (tau - split) / tau, (split - tau) * (rows - split) / (rows - tau))
     further = rough_evidence(b, census, sums[..., :-1] ** 2 / xp.maximum(within, 0.5)[..., None, :])
-    white = _forgetful(b, sums, pull[..., 0] ** 2) & independent(b, found.residual)
-    even = _evenly_loud(b, found.residual, census.live, information)
+    white = forgetful_sums(b, sums, pull[..., 0] ** 2) & independent(b, found.residual)
+    even = evenly_loud(b, found.residual, census.live, information)
     return (xp.max(further, axis=-1) < math.log(rows) + _FURTHER) & white & even
 
 
@@ -94,29 +131,11 @@ def fit_step(b: Backend, series: Array, census: Census, needed: float) -> Fitted
     split = ramp(b, rows)[1:]
     information = split * (rows - split) / rows
     found = _best_step(b, series, census, information)
-    tau, z = found.tau, found.z * xp.sqrt(found.precision)
-    gain = (rows - 2) * xp.log(found.precision * (rows / (rows - 2)))
-    odds, prior = combine(b, census, gain)
-    moved = chance_moved(b, gain, Prior(for_columns(b, census, prior.share), prior.slab))
-    pull = ratio(b, moved * z, xp.sqrt(xp.sum((moved * z) ** 2, axis=-2, keepdims=True)))
-    along = (pull.mT @ found.residual)[..., 0, :]
-    # Correlated columns count the same noise twice.
-    variance = xp.maximum(inner(b, along, along) / (rows - 2), 1.0)
-    odds = xp.where(odds > 0, odds / variance, odds)
-
-    here, relative = b.cast(split == tau), information / (tau * (rows - tau) / rows)
-    loss = loss_of_rows(b, census, found.z2, relative[..., None, :], here[..., None])
-    loss, found = (loss - xp.min(loss, axis=-1, keepdims=True)) / variance, found._replace(z2=None)
-    # The mean of the Bayes factors over the rows, on the scale of `chance`.
-    over_rows = inner(b, loss, here) / 2 + log_sum_exp(b, -loss / 2)[..., None] - math.log(rows - 1)
-    evidence = odds + over_rows - xp.log(variance)
-    evidence = evidence + xp.log(xp.minimum(width(b, census), _WIDEST) / _PAR_WIDTH) / 4
+    loss, evidence, variance, shaped, moved, pull, along = weigh(b, census, found)
+    tau, found = found.tau, found._replace(z2=None)
     loss = xp.concat([loss[..., :1] + math.inf, loss], axis=-1)
-    projection = along + xp.sum(pull * z, axis=-2) * unit_step(b, rows, tau, ramp(b, rows))
     loss = unless_unproven(b, loss, evidence, evidence > needed)
-
-    lead = xp.sum(moved * (z * z - found.precision * found.line**2), axis=-2) / variance
-    shaped = (lead > _BEATS_LINE) & (bent(b, found.residual, pull, tau) < BENT)
+    projection = along + xp.sum(pull * found.z, axis=-2) * unit_step(b, rows, tau, ramp(b, rows))
     fits = (shaped | (evidence <= needed))[..., 0] & _nothing_left(b, census, found, pull, information)
     placed = Placed(loss, projection, xp.ones_like(projection), variance)
     return Fitted(placed, b.as_index(tau[..., 0]), evidence[..., 0], moved[..., 0], fits)

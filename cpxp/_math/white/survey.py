@@ -16,7 +16,7 @@ _ODDS_STEP = 2.5  # from one split to the next in t/(T − t), so that a step be
 _LEAST_VARIANCE = 1e-30  # below it a fourth power is out of any range
 _WILD_MARGIN = 10.0  # over the largest z² that Gaussian cells reach by chance
 _ROUNDING = 0.01  # the error in a z that a column's offset may cause
-_UNEXPLAINED = 1e-5  # the share of a column's variance that even a noiseless step leaves
+UNEXPLAINED = 1e-5  # the share of a column's variance that even a noiseless step leaves
 # Departures from white Gaussian noise that do no harm, and standard errors that chance hardly reaches.
 _HARMLESS_KURTOSIS, _HARMLESS_PHI, _ERRORS = 0.3, 0.03, 4.0
 _SPLIT_ERRORS = 5.0  # the same for the best of the splits, with room for correlated neighbours
@@ -124,7 +124,7 @@ def _at_step(xp: Any, given: tuple[Column, Tally, Tally]) -> AtStep:
     column, early, late = given
     rows, jump = early.counts + late.counts, late.sums / late.counts - early.sums / early.counts
     information, relative = early.counts * late.counts / rows, jump * jump * column.precision
-    left = xp.maximum(1 - relative * information / rows, _UNEXPLAINED)
+    left = xp.maximum(1 - relative * information / rows, UNEXPLAINED)
     # The move across the step is taken off, though its noise is not known.
     phi = 1 - (column.roughness - relative / (2 * rows)) * (rows - 2) / ((rows - 1) * left)
     memory = xp.where(column.precision > 0, phi * rows / xp.sqrt(rows + 2 * relative / left), 0.0)
@@ -141,12 +141,12 @@ def at_step(panel: Panel, found: Survey, early: Tally, late: Tally) -> AtStep:
     return fitted._replace(z2=(2.5 - panel.rows) * panel.b.xp.log(fitted.z2))
 
 
-def forgetful(b: Backend, found: Survey, fitted: AtStep, rows: int) -> Array:
+def forgetful(b: Backend, live: Array, memory: Array, rows: int) -> Array:
     """Whether neither the columns on the whole, nor any few of them, remember the previous row."""
-    xp, columns, live = b.xp, fitted.memory.shape[-1], b.xp.maximum(found.live, 1.0)
-    phi, chance = total(b, fitted.memory) / (live * math.sqrt(rows)), _ERRORS / xp.sqrt(live * rows)
+    xp, columns, live = b.xp, memory.shape[-1], b.xp.maximum(live, 1.0)
+    phi, chance = total(b, memory) / (live * math.sqrt(rows)), _ERRORS / xp.sqrt(live * rows)
     usual = (xp.abs(phi) < xp.maximum(chance, _HARMLESS_PHI)) & (phi < _HARMFUL_PHI)
-    squares = xp.maximum(fitted.memory, 0.0) ** 2
+    squares = xp.maximum(memory, 0.0) ** 2
     for height in (hinge(columns), hinge(columns) / 2):  # for a very few columns, and for some more
         expected = columns * hinged_by_chance(height) / 2
         strays = total(b, xp.maximum(squares - height, 0.0))
@@ -179,13 +179,13 @@ def independent(b: Backend, series: Array) -> Array:
     return b.xp.sum(power * power, axis=(-2, -1)) < 1
 
 
-def worth_a_survey(panel: Panel) -> Array:
-    """False where a few columns of large data already show tails, memory or a factor.
+def worth_a_survey(panel: Panel, tried_from: int = _TRIED_FROM) -> Array:
+    """False where a few columns, of data with so many cells, already show tails, memory or a factor.
 
     Moves hide the steps.
     """
     b, xp = panel.b, panel.b.xp
-    if panel.rows * panel.columns < _TRIED_FROM or not panel.source.resident:
+    if panel.rows * panel.columns < tried_from or not panel.source.resident:
         return b.full(panel.batch, 1.0) > 0
     size = min(_TRIED_ROWS, panel.rows)
     sample = panel.gather(panel.evenly(min(_TRIED_COLUMNS, panel.columns)), Window(0, size, panel.rows))
