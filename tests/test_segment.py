@@ -18,8 +18,9 @@ def three_changes(seed=0, scale=1.0, **noise):
     return x
 
 
-def test_every_backend(put):
-    x = three_changes()
+@pytest.mark.parametrize("noise", [{"rho": 0}, pytest.param({"ar": 0.3}, marks=pytest.mark.slow)])
+def test_every_backend(put, noise):
+    x = three_changes(**noise)
     result = cpxp.segment(put(x))
     assert type(result.taus) is type(put(x)) and to_host(result.taus).tolist() == TAUS
     np.testing.assert_allclose(
