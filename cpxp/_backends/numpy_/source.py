@@ -128,12 +128,18 @@ def fold_source(program: Program, precision: str, half: bool) -> str:
 
 
 # Copies a tile of any strides into rows. Eight columns at a time keep both sides within a few cache lines.
-ROWS_SOURCE = f"""{HEADER}
+ROWS_SOURCE = """\
+import numpy as np
+from cpxp._backends.numpy_.intrinsics import turn_square
+
 def kernel(x, tile):
     rows, columns = tile.shape
     whole = columns // 8 * 8
+    turned = rows // 8 * 8 if x.strides[0] == x.itemsize else 0
     for first in range(0, whole, 8):
-        for t in range(rows):
+        for t in range(0, turned, 8):
+            turn_square(x, tile, t, first)
+        for t in range(turned, rows):
             for j in range(8):
                 tile[t, np.uint64(first + j)] = x[t, np.uint64(first + j)]
     for j in range(whole, columns):
