@@ -43,7 +43,7 @@ def answer(panel: Panel, found: survey.Survey, width: int, needed: float) -> Ans
     else:
         series = fixed.everything()
     census = Census(live, xp.zeros_like(live), found.live - total(b, live))
-    fitted = fit_step(b, series, census, needed)
+    fitted = fit_step(b, series, census, panel.columns, needed)
     tau = xp.where(
         fitted.evidence > needed, posterior_quantile(b, fitted.placed.loss[..., 1:], 0.5), fitted.first
     )

@@ -125,7 +125,7 @@ def _residual(b: Backend, _: None, data: Standard, noise: _Noise, edges: Array) 
     )
     sample = residual[:: -(-columns // _SAMPLE), :]
     white = survey.forgetful(b, total(b, live), memory, rows) & survey.independent(b, sample)
-    even = evenly_loud(b, residual, live, split * (rows - split) / rows)
+    even = evenly_loud(b, residual, live, split * (rows - split) / rows, columns)
 
     lengths, kinds, first = bumps(rows)
     length, at = lengths[kinds], lambda index: b.kernels.gather(sums, b.indices(index - 1), -1)

@@ -19,6 +19,9 @@ _HARMLESS = 0.05  # a relative error in a variance that does no harm
 # more thinly.
 _PAR_WIDTH, _WIDEST = 7.0, 128.0
 _UNEVEN = 24.0  # the z² for a step in the rows' loudness
+# Columns are kept for their largest z², so those kept by chance are loud at the ends. The z² that this gives
+# grows as W log²(p/W), and one row of padding offsets so much of it.
+_CHOICE_PER_ROW = 64.0
 
 
 class Fitted(NamedTuple):
@@ -43,11 +46,14 @@ def forgetful_sums(b: Backend, sums: Array, weights: Array) -> Array:
     return (passed[0] & passed[1])[..., 0]
 
 
-def evenly_loud(b: Backend, residual: Array, live: Array, information: Array) -> Array:
+def evenly_loud(b: Backend, residual: Array, live: Array, information: Array, columns: int) -> Array:
+    """`residual` is (..., W, T), for W that were chosen from so many `columns`."""
     energy = (live[..., None, :] @ (residual * residual))[..., 0, :]
     energy = energy - b.xp.mean(energy, axis=-1, keepdims=True)
     # One row is a poor measure of loudness, so the splits at the very ends count for less.
-    z2 = b.kernels.cumsum(energy)[..., :-1] ** 2 / (information + _SPANS[-1])
+    kept = residual.shape[-2]
+    padding = max(_SPANS[-1], kept * math.log(columns / kept) ** 2 / _CHOICE_PER_ROW)
+    z2 = b.kernels.cumsum(energy)[..., :-1] ** 2 / (information + padding)
     return b.xp.max(z2, axis=-1) <= _UNEVEN * b.xp.mean(energy * energy, axis=-1)
 
 
@@ -114,19 +120,21 @@ def _best_step(b: Backend, series: Array, census: Census, information: Array) ->
     return Step(tau, here, relative, z2, values * scale, z * scale, (2 - rows) * xp.log(left), line * scale)
 
 
-def _nothing_left(b: Backend, census: Census, found: Step, pull: Array, information: Array) -> Array:
-    """Whether the residual is white noise with no further step, even in time and with no factor."""
+def _nothing_left(b: Backend, census: Census, found: Step, pull: Array) -> Array:
+    """Whether the residual is white noise with no further step and no factor."""
     xp, rows, tau = b.xp, found.residual.shape[-1], found.tau
     split, sums = ramp(b, rows)[1:], b.kernels.cumsum(found.residual)
     within = xp.where(split < tau, split * (tau - split) / tau, (split - tau) * (rows - split) / (rows - tau))
     further = rough_evidence(b, census, sums[..., :-1] ** 2 / xp.maximum(within, 0.5)[..., None, :])
     white = forgetful_sums(b, sums, pull[..., 0] ** 2) & independent(b, found.residual)
-    even = evenly_loud(b, found.residual, census.live, information)
-    return (xp.max(further, axis=-1) < math.log(rows) + _FURTHER) & white & even
+    return (xp.max(further, axis=-1) < math.log(rows) + _FURTHER) & white
 
 
-def fit_step(b: Backend, series: Array, census: Census, needed: float) -> Fitted:
-    """`series` is (..., W, T) in the data's units. A change is real if its evidence reaches `needed`."""
+def fit_step(b: Backend, series: Array, census: Census, columns: int, needed: float) -> Fitted:
+    """`series` (..., W, T) are some of the `columns`, in the data's units.
+
+    A change is real if its evidence reaches `needed`.
+    """
     xp, rows = b.xp, series.shape[-1]
     split = ramp(b, rows)[1:]
     information = split * (rows - split) / rows
@@ -136,6 +144,7 @@ def fit_step(b: Backend, series: Array, census: Census, needed: float) -> Fitted
     loss = xp.concat([loss[..., :1] + math.inf, loss], axis=-1)
     loss = unless_unproven(b, loss, evidence, evidence > needed)
     projection = along + xp.sum(pull * found.z, axis=-2) * unit_step(b, rows, tau, ramp(b, rows))
-    fits = (shaped | (evidence <= needed))[..., 0] & _nothing_left(b, census, found, pull, information)
+    fits = (shaped | (evidence <= needed))[..., 0] & _nothing_left(b, census, found, pull)
+    fits = fits & evenly_loud(b, found.residual, census.live, information, columns)
     placed = Placed(loss, projection, xp.ones_like(projection), variance)
     return Fitted(placed, b.as_index(tau[..., 0]), evidence[..., 0], moved[..., 0], fits)
