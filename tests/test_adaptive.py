@@ -32,6 +32,13 @@ def test_the_short_path_equals_its_literal_transcription(columns, jump):
     assert [fit.tau, *ends(fit)] == (np.searchsorted(mass, [0.5, 0.025, 0.975]) + 1).tolist()
 
 
+def test_columns_that_chance_selects_do_not_pass_for_loud_rows(monkeypatch):
+    monkeypatch.setattr("cpxp._math.adaptive.choose", lambda *_: pytest.fail("the full engine ran"))
+    for seed in range(4):
+        x = np.random.default_rng(seed).standard_normal((256, 30_000), np.float32)
+        assert cpxp.detect(x).pvalue > 0.01
+
+
 def test_the_fit_under_every_noise_equals_its_literal_transcription():
     y, step = np.cumsum(changing(columns=1)[:, 0]), 1.0 * (np.arange(ROWS) >= TAU)
     b = choose(y)
