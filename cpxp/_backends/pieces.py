@@ -19,9 +19,6 @@ class Window:
     def whole(cls, size: int) -> "Window":
         return cls(0, size, size)
 
-    def widened(self, extra: int) -> "Window":
-        return type(self)(self.start, self.size + extra, self.full + extra)
-
     def of(self, a: Array, axis: int = -1) -> Array:
         """Cut `a`. An axis of length one is broadcast, so it is left as it is."""
         if self.size == self.full or a.shape[axis] == 1:
