@@ -85,7 +85,8 @@ print(state() == before, threading.active_count())
     ],
 )
 def test_thread_limits_are_obeyed(limit):
-    code = f"{limit}\nbegun = set()\nthreading.setprofile(lambda *_: begun.add(1))\njob()\nprint(len(begun))"
+    watch = "begun = set()\nthreading.setprofile(lambda *_: begun.add(1))"
+    code = f"job()\n{limit}\n{watch}\njob()\nprint(len(begun))"
     assert int(python(START + code)) == (not limit and len(os.sched_getaffinity(0)) > 1)
 
 
@@ -122,6 +123,26 @@ except KeyboardInterrupt:
     print("stopped", threading.active_count())
 """
     assert python(START + code, CPXP_COMPILE="always").split()[-2:] == ["stopped", "1"]
+
+
+@linux
+def test_ctrl_c_is_not_lost_while_a_kernel_is_compiled(tmp_path):
+    code = """
+import signal
+sent = []
+def press(frame, event, _):
+    if "object_cache_notify" in frame.f_code.co_name and not sent:  # LLVM's call back into Python
+        sent.append(True)
+        os.kill(os.getpid(), signal.SIGINT)
+signal.signal(signal.SIGINT, signal.default_int_handler)
+sys.setprofile(press), threading.setprofile(press)
+try:
+    job()
+except KeyboardInterrupt:
+    print("stopped", threading.active_count())
+"""
+    output = python(START + code, CPXP_COMPILE="always", CPXP_CACHE_DIR=str(tmp_path))
+    assert output.split()[-2:] == ["stopped", "1"]
 
 
 def test_without_numba_the_answer_is_the_same():

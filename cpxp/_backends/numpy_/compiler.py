@@ -15,6 +15,7 @@ import tempfile
 import threading
 import types
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -113,5 +114,8 @@ def compiled(source: str, signature: str) -> Callable[..., None]:
     """The function `kernel` of `source`."""
     with _lock:
         if (source, signature) not in _kernels:
-            _kernels[source, signature] = _load_or_compile(source, signature)
+            # LLVM calls back into Python, and drops a KeyboardInterrupt that is raised there. Only the main
+            # thread gets one, so it waits while another compiles.
+            with ThreadPoolExecutor(1, "cpxp") as aside:
+                _kernels[source, signature] = aside.submit(_load_or_compile, source, signature).result()
         return _kernels[source, signature]
