@@ -89,7 +89,7 @@ def _step_loss(b: Backend, small: Small, fit: Fit, slot: Array, scored: Array, e
         """A stand-in for a missing cell says nothing about which side its row is on."""
         moves = shifted(b, (shifted(b, z2, -1) - z2) * small.seen, 1)
         path = b.kernels.cumsum(moves)
-        return xp.maximum(z2 @ here + path - path @ here, 0.0)
+        return xp.maximum(z2 @ here + path - path @ here, 0.0) * xp.mean(small.seen, axis=-1, keepdims=True)
 
     z2 = b.flow.when(xp.any(small.seen == 0, axis=(-2, -1)), by_observed_cells, z2)
     low, high = neighbours(b, small.rows, others, tau)
@@ -99,14 +99,15 @@ def _step_loss(b: Backend, small: Small, fit: Fit, slot: Array, scored: Array, e
     return loss - xp.min(loss, axis=-1, keepdims=True)
 
 
-def _variance_along(b: Backend, fit: Fit, slot: Array, pull: Array) -> Array:
+def _variance_along(b: Backend, small: Small, fit: Fit, slot: Array, pull: Array) -> Array:
     """(..., T): of the innovations along the jump, which correlated columns or loud rows make more than one.
 
     If the change is later than its fitted row, the rows in between have the variance of those before it.
     """
     xp, tau = b.xp, total(b, fit.changes.tau(b) * slot)
-    squares = ratio(b, (pull @ fit.errors)[..., 0, :] ** 2, total(b, pull * pull)[..., 0])
-    since, seen = ramp(b, squares.shape[-1]) - tau, b.cast(squares > 0)
+    observed = ((pull * pull) @ small.seen)[..., 0, :]
+    squares = ratio(b, (pull @ fit.errors)[..., 0, :] ** 2, observed)
+    since, seen = ramp(b, small.rows) - tau, ratio(b, observed, total(b, pull * pull)[..., 0])
     usual = xp.maximum(average(b, squares, seen), 1.0)
     sides = (
         seen * b.cast((since < 0) & (since >= -2 * NEAR)),
@@ -135,7 +136,7 @@ def place(b: Backend, small: Small, fit: Fit, found: Events, slot: Array) -> Pla
     xp, rows, of = b.xp, small.rows, lambda a: total(b, b.xp.where(slot > 0, a, 0.0))
     scored, information = _without(b, small, fit, slot)
     pull = ((fit.moved * fit.size) @ slot[..., None]).mT
-    variance = _variance_along(b, fit, slot, pull)
+    variance = _variance_along(b, small, fit, slot, pull)
     start, end = of(found.start), of(found.end)
     shaped = (of(fit.changes.length) != 0) | (end > start)
     sharpness = total(b, pull * pull)[..., 0] / xp.max(variance, axis=-1, keepdims=True)
