@@ -103,11 +103,14 @@ def slow_misfit(b: Backend, small: Small, white: Array) -> Array:
     )[..., None]
 
 
-def observed_share(b: Backend, small: Small, reach: Reach) -> Array:
-    """(..., W, K): the share of a z² that is owed to observed cells, and not to their stand-ins."""
+def observed_share(b: Backend, small: Small, reach: Reach, most: Array) -> Array:
+    """(..., W, K): the share of a z² that is owed to observed cells, and not to their stand-ins.
+
+    `most` is the share that least squares gives them.
+    """
     xp, row = b.xp, ramp(b, small.rows)
     across = b.cast(xp.abs(row + 0.5 - reach.tau[..., None]) < 1) / 2
-    at_split, around = small.seen @ across.mT, small.seen @ reach.white.mT
+    at_split, around = small.seen @ across.mT, xp.minimum(small.seen @ reach.white.mT, most)
     sudden = reach.narrowness * b.cast(reach.narrowness > total(b, reach.white**2).mT)
     share = sudden * at_split * at_split + (1 - sudden) * around
     return share * xp.mean(small.seen, axis=-1, keepdims=True)

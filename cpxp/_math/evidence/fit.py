@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from ..._backends import Array, Backend, tree_map
 from ..noise import regression
+from ..noise.gaps import filled, levels
 from ..noise.regression import TRENDS, Design, Noise, Regression
 from ..noise.spectra import BRIEF, MILD, Models
 from ..vectors import padded, ramp, ratio, total
@@ -167,9 +168,26 @@ def _covariance(b: Backend, given: Design, noise: Noise) -> Array:
     return b.xp.reshape(flat, (*flat.shape[:-1], count, count))
 
 
+def refilled(b: Backend, small: Small, shapes: Array) -> tuple[Array, Array]:
+    """The cosine coefficients with stand-ins that follow the `shapes`, and so argue for no other change.
+
+    Also the share (..., W, K) of the information about each that is in the observed cells.
+    """
+
+    def anew() -> tuple[Array, Array]:
+        values = b.kernels.from_cosines(small.y * b.cast(b.arange(0, small.rows) > 0))
+        level, share = levels(b, values, small.seen, shapes)
+        return b.kernels.to_cosines(filled(b, values, small.seen, level)), share
+
+    whole = small.y, b.full((*small.live.shape, shapes.shape[-2]), 1.0)
+    return whole if small.gappy is None else b.flow.when(small.gappy, anew, whole)
+
+
 def _fit(b: Backend, models: Models, small: Small, votes: Array, changes: Changes) -> Fit:
     xp, rows, live = b.xp, small.rows, small.live[..., None]
-    given = regression.design(b, models, b.kernels.to_cosines(profiles(b, rows, changes)))
+    shapes = profiles(b, rows, changes)
+    y, observed = refilled(b, small, shapes)
+    small, given = small._replace(y=y), regression.design(b, models, b.kernels.to_cosines(shapes))
     found = regression.regress(b, models, given, small.y, small.floor)
     noise = _noises(b, models, small, votes, changes, given, found)
     own, bold = (_sizes(b, small, given, kind) for kind in (noise.own, noise.bold))
@@ -179,7 +197,7 @@ def _fit(b: Backend, models: Models, small: Small, votes: Array, changes: Change
     white = noise.own.residual * xp.sqrt(weight) * live
 
     # Each column's z².
-    trusted = calibration.observed_share(b, small, reach) / (1 + small.doubt[..., None]) * live
+    trusted = calibration.observed_share(b, small, reach, observed) / (1 + small.doubt[..., None]) * live
     trusted = trusted * consensus.sound(b, models, small, given)[..., None]
     plain = own.z2 * trusted / calibration.slow_misfit(b, small, white)
     gain = xp.minimum(weighing.gain(b, given, found, noise.log_posterior), plain)

@@ -8,7 +8,7 @@ from ..._backends import Array, Backend, tree_map
 from ..noise import regression
 from ..noise.spectra import Models
 from ..vectors import log_sum_exp, pick, ratio, total
-from .fit import Fit
+from .fit import Fit, refilled
 from .shapes import Changes, profiles
 from .small import Small
 from .weighing import SHAPE_COST
@@ -50,8 +50,9 @@ def reshaped(b: Backend, models: Models, small: Small, fit: Fit, slot: Array) ->
     The noise is chosen anew for each shape.
     """
     xp, rows, changes = b.xp, small.rows, fit.changes
+    y = small.y if small.gappy is None else refilled(b, small, profiles(b, rows, changes))[0]
     direction = (fit.direction @ slot[..., None]).mT
-    series = ratio(b, direction, xp.sqrt(total(b, direction**2))) @ small.y
+    series = ratio(b, direction, xp.sqrt(total(b, direction**2))) @ y
     floor = total(b, ratio(b, direction**2, total(b, direction**2))[..., 0, :] * small.floor) + b.eps
     others = changes._replace(used=changes.used * (1 - slot))
     others = others.first(max(b.flow.bound(total(b, changes.used), slot.shape[-1]), 1))

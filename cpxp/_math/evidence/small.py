@@ -12,6 +12,7 @@ class Small(NamedTuple):
     y: Array  # (..., W, T) cosine coefficients, without the seasons and the factors
     level: Array  # (..., W, T) the same in time, with the factors left in
     seen: Array  # (..., W, T) one where the cell was observed
+    gappy: Array  # (...) whether any cell is missing, or None if none can be
     floor: Array  # (..., W) a white variance to add, for rounded and held values
     live: Array  # (..., W) zero for a series that is constant, or an unused place
     summary: Array  # (..., W) one for a factor's scores or a projection

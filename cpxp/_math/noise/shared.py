@@ -9,6 +9,7 @@ from ..._backends import Array, Backend
 from ..vectors import average, clip, finite, ramp, ratio, total
 from . import spectra
 from .cleaning import Columns, loudness, without_spikes
+from .gaps import filled
 from .regression import TRENDS, Noise, design, innovations, log_posterior, regress, under
 from .seasons import energy, heights, seasons
 
@@ -21,6 +22,7 @@ _CLUMPED = 3.0
 # a line in it: standard errors, and a term for the long tail of few columns
 _PEAK_ERRORS, _PEAK_TAIL = 8.0, 16.0
 _EXPLAINED = 1e-6  # the share of a column's variance below which what is left of it is rounding error
+_LEAST_SHARE = 0.3  # of a column's cells; with fewer, its loadings are left too small
 _FEWEST_ROWS = 10  # for each factor, and for any season
 
 
@@ -39,6 +41,15 @@ def most_factors(rows: int, columns: int) -> int:
     return max(1, min(_MOST_FACTORS, columns // 3, rows // _FEWEST_ROWS))
 
 
+def _has_gaps(b: Backend, columns: Columns) -> Array:
+    return b.xp.any(columns.seen == 0, axis=(-2, -1))
+
+
+def _for_gaps(b: Backend, columns: Columns, margin: float) -> Array:
+    """A `margin` over independent noise, made smaller since stand-ins weaken every correlation."""
+    return 1 + (margin - 1) * average(b, b.xp.mean(columns.seen, axis=-1), columns.live) ** 2
+
+
 def may_share(b: Backend, columns: Columns, cosines: Array) -> Array:
     """A quick look. Independent columns have a smooth pooled spectrum: a season adds a line, a factor makes
     it rough.
@@ -47,7 +58,7 @@ def may_share(b: Backend, columns: Columns, cosines: Array) -> Array:
     height = heights(b, energy(b, cosines, columns.live))
     roughness = average(b, (height - 1) ** 2, b.cast(height > 0)) * count / 2
     line = xp.max(height, axis=-1, keepdims=True) > 1 + _PEAK_ERRORS * xp.sqrt(2 / count) + _PEAK_TAIL / count
-    return ((roughness > _CLUMPED) | line)[..., 0]
+    return ((roughness > _for_gaps(b, columns, _CLUMPED)) | line)[..., 0]
 
 
 def own_noise(
@@ -68,10 +79,23 @@ def without(b: Backend, options: Options, columns: Columns, regressors: Array) -
     """The columns less what the `regressors` explain, and their loadings on those."""
     xp = b.xp
 
+    def fitted(some: Columns) -> Array:
+        noise = own_noise(b, options, some, regressors)[1]
+        return noise.coefficients[..., TRENDS:] * noise.sd * columns.live[..., None]
+
+    def refilled(loadings: Array) -> Columns:
+        return columns._replace(values=filled(b, columns.values - loadings @ regressors, columns.seen))
+
+    def in_spite_of_gaps(loadings: Array) -> tuple[Columns, Array]:
+        """The stand-ins follow no regressor, so a fit finds only the observed share of what is left."""
+        share = xp.maximum(xp.mean(columns.seen, axis=-1, keepdims=True), _LEAST_SHARE)
+        loadings = loadings + fitted(refilled(loadings)) / share
+        return refilled(loadings), loadings
+
     def explained() -> tuple[Columns, Array]:
-        noise = own_noise(b, options, columns, regressors)[1]
-        loadings = noise.coefficients[..., TRENDS:] * noise.sd * columns.live[..., None]
-        rest = columns._replace(values=columns.values - loadings @ regressors)
+        first = fitted(columns)
+        whole = columns._replace(values=columns.values - first @ regressors), first
+        rest, loadings = b.flow.when(_has_gaps(b, columns), lambda: in_spite_of_gaps(first), whole)
         left, whole = (xp.var(c.values, axis=-1) for c in (rest, columns))
         rest = rest._replace(live=rest.live * b.cast(left > _EXPLAINED * whole))
         return without_spikes(b, rest) if options.outliers else rest, loadings
@@ -93,7 +117,8 @@ def _factor_scores(b: Backend, options: Options, columns: Columns) -> Array:
     values, vectors = b.kernels.eigh(finite(b, errors @ errors.mT) / rows)
     most = most_factors(rows, count)
     values, loadings = xp.flip(values, axis=-1)[..., :most], xp.flip(vectors, axis=-1)[..., :most].mT
-    found = (values > _FACTOR_MARGIN * (1 + xp.sqrt(live / rows)) ** 2) & (3 * (ramp(b, most) + 1) <= live)
+    least = _for_gaps(b, columns, _FACTOR_MARGIN) * (1 + xp.sqrt(live / rows)) ** 2
+    found = (values > least) & (3 * (ramp(b, most) + 1) <= live)
     scores = (loadings * (columns.live / noise.sd[..., 0])[..., None, :]) @ columns.values
     scores = scores - xp.mean(scores, axis=-1, keepdims=True)
     return ratio(b, scores, xp.sqrt(2 * xp.maximum(values, 1.0))[..., None]) * b.cast(found)[..., None]
@@ -113,9 +138,14 @@ class Separated(NamedTuple):
     loadings: Array  # (..., n, k) on the factors
 
 
+def _without_factors(b: Backend, options: Options, level: Columns, scores: Array) -> Separated:
+    own, loadings = without(b, options, level, scores)
+    completed = lambda: b.xp.where(level.seen > 0, level.values, own.values + loadings @ scores)
+    return Separated(b.flow.when(_has_gaps(b, level), completed, level.values), own, loadings)
+
+
 def separate(b: Backend, options: Options, columns: Columns, shared: Shared) -> Separated:
-    level = without(b, options, columns, shared.seasons)[0]
-    return Separated(level.values, *without(b, options, level, shared.scores))
+    return _without_factors(b, options, without(b, options, columns, shared.seasons)[0], shared.scores)
 
 
 def find_shared(b: Backend, options: Options, sample: Columns) -> tuple[Shared, Separated]:
@@ -129,7 +159,14 @@ def find_shared(b: Backend, options: Options, sample: Columns) -> tuple[Shared, 
     level = without(b, options, sample, waves)[0]
     if options.factors and count >= 3:
         scores = b.flow.only(searched, lambda some: _factor_scores(b, options, some), level, scores)
+
+        def again() -> Array:
+            """Once the stand-ins follow the factors, a row's scores hardly depend on which cells it has."""
+            completed = _without_factors(b, options, level, scores).level
+            return _factor_scores(b, options, level._replace(values=completed))
+
+        scores = b.flow.when(_has_gaps(b, level) & xp.any(scores != 0, axis=(-2, -1)), again, scores)
     used = b.flow.bound(xp.sum(b.cast(xp.any(scores != 0, axis=-1)), axis=-1), most)
     scores = scores[..., :used, :]
-    own, loadings = without(b, options, level, scores)
-    return Shared(waves, scores, loudness(b, own)), Separated(level.values, own, loadings)
+    apart = _without_factors(b, options, level, scores)
+    return Shared(waves, scores, loudness(b, apart.own)), apart

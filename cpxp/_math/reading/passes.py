@@ -8,11 +8,12 @@ from ..._panel import Panel, Tally
 from ..evidence.sparsity import hinge
 from ..vectors import before, finite, inner, padded, ramp, ratio, shifted, tail_sums, total
 from . import steps
-from .steps import Cleaning, Moments, Rows, Sides, Splits, Whitening
+from .steps import Cleaning, Left, Moments, Rows, Sides, Splits, Whitening
 
 _SPREAD_ROWS = 10  # in each of three runs, from which the bound for clipping comes
 _BOUND = 5.5  # root mean squares of the running median, which is about five standard deviations
 _BASIS_BLOCK = 4  # the basis is padded to a multiple of this, so that few kernels are compiled
+_LEAST_PIVOT = 0.01  # of a series in the basis, should a column's gaps hide nearly all of it
 _LEAST_PHI = -0.9
 _SURELY_OWN = 3.0  # standard errors by which a column's persistence is believed, whatever the others say
 _SKEW_ROWS = 1.5  # a z² that rests on this many rows for each unit of kurtosis is halved
@@ -84,12 +85,30 @@ def bounds(panel: Panel, outliers: bool) -> Cleaning:
     return Cleaning(centre, *panel.per_column(_bound, tuple(map(squares, starts))))
 
 
-def _net_of_gaps(xp: Any, column: tuple[Any, Any, Tally, Array]) -> tuple[Array, ...]:
-    products, overlaps, level, whole = column
-    mean, scale = level.mean(xp), whole / xp.maximum(level.counts, whole / 2)
-    return tuple(
-        (product - mean * overlap) * scale for product, overlap in zip(products, overlaps, strict=True)
-    )
+def _net_of_gaps(xp: Any, column: tuple[Any, Any, Any, Tally]) -> tuple[Array, ...]:
+    """Least squares on a column's observed cells, by elimination. `gram` is an upper triangle, by rows."""
+    products, gram, overlaps, level = column
+    count = xp.maximum(level.counts, _LEAST_PIVOT)
+    # Each equation is its coefficients from the diagonal on, and then its right-hand side.
+    equations = [
+        [
+            a - overlaps[i] * c / count
+            for a, c in zip((*row, product), (*overlaps[i:], level.sums), strict=True)
+        ]
+        for i, (row, product) in enumerate(zip(gram, products, strict=True))
+    ]
+    solved: list[list[Array]] = []
+    while equations:
+        (pivot, *rest), *equations = equations
+        solved.append([a / xp.maximum(pivot, _LEAST_PIVOT) for a in rest])
+        equations = [
+            [a - rest[i] * c for a, c in zip(later, solved[-1][i:], strict=True)]
+            for i, later in enumerate(equations)
+        ]
+    loadings: list[Array] = []
+    for *factors, right in reversed(solved):
+        loadings.insert(0, right - sum(a * c for a, c in zip(factors, loadings, strict=True)))
+    return tuple(loadings)
 
 
 def measure(panel: Panel, rows: Rows, cleaning: Cleaning, typical: Typical) -> Reading:
@@ -98,7 +117,7 @@ def measure(panel: Panel, rows: Rows, cleaning: Cleaning, typical: Typical) -> R
     if rows.basis:
         loadings, uneven = panel.fold(steps.Loadings(panel.omit), rows, cleaning).sums
         if uneven is not None:
-            loadings = panel.per_column(_net_of_gaps, (loadings, *uneven, total(b, weights)))
+            loadings = panel.per_column(_net_of_gaps, (loadings, *uneven))
         cleaning = cleaning._replace(loadings=loadings)
     found = panel.fold(steps.Measure(panel.omit), rows, cleaning).sums
     raw, level = _counted(b, found.raw, b.xp.ones_like(weights)), _counted(b, found.level, weights)
@@ -145,21 +164,24 @@ def whiten(xp: Any, column: tuple[Moments, Typical]) -> Whitening:
     return _whitening(xp, moments.level.mean(xp), found, _shrunk(typical, found.phi(xp)))
 
 
-def left_by_basis(b: Backend, rows: Rows) -> tuple[Array, Array]:
-    """(..., T): a step's information at each row, and the share of it that the basis leaves."""
+def left_by_basis(b: Backend, rows: Rows) -> tuple[Array, Left]:
+    """(..., T): a step's information at each row, and what the basis leaves of it."""
     weights = _weights(b, rows)
     later = tail_sums(b, weights)
     information = b.xp.maximum(later - later * later / total(b, weights), 0.0)
-    if not rows.basis:
-        return information, b.xp.ones_like(information)
-    taken = b.xp.sum(tail_sums(b, b.xp.stack(rows.basis, axis=-2) * weights[..., None, :]) ** 2, axis=-2)
-    return information, b.xp.maximum(1 - ratio(b, taken, information), 0.02)
+    share = b.xp.ones_like(information)
+    if rows.basis:
+        taken = b.xp.sum(tail_sums(b, b.xp.stack(rows.basis, axis=-2) * weights[..., None, :]) ** 2, axis=-2)
+        share = b.xp.maximum(1 - ratio(b, taken, information), 0.02)
+    return information, Left(share, information * share / total(b, weights))
 
 
 def scan(panel: Panel, reading: Reading, columns: int) -> Curves:
     b, (information, left) = panel.b, left_by_basis(panel.b, reading.rows)
     temper = 1 / (1 + _SKEW_ROWS * reading.typical.kurtosis / b.xp.maximum(information, 0.5))
-    splits = Splits(left if panel.omit else information * left, temper, b.full((panel.rows,), hinge(columns)))
+    splits = Splits(information * left.share, None, temper, b.full((panel.rows,), hinge(columns)))
+    if panel.omit:
+        splits = splits._replace(information=None, left=left if reading.rows.basis else None)
     white = panel.per_column(whiten, (reading.moments, reading.typical))
     found = panel.fold(steps.Scan(panel.omit), (reading.rows, splits), (reading.cleaning, white))
     return Curves(found.maxima[0], *found.by_row)
@@ -205,14 +227,15 @@ def _difference(xp: Any, early: Tally, late: Tally) -> tuple[Array, Array]:
     return late.mean(xp) - early.mean(xp), information
 
 
-def _tests(xp: Any, column: tuple[Moments, Typical, Sides, Array]) -> Tests:
+def _tests(xp: Any, column: tuple[Moments, Typical, Sides, Left]) -> Tests:
     moments, typical, sides, left = column
     parts, white = sides.parts, whiten(xp, (moments, typical))
     jump, information = _difference(xp, parts[0].plus(parts[1]), parts[2].plus(parts[3]))
+    net_information = left.of(xp, information, white.count)
 
     def z_under(noise: Whitening) -> tuple[Array, Array]:
         known = xp.maximum(
-            noise.level * information * left + noise.sudden * sides.move.counts, 0.05 * noise.level + 1e-20
+            noise.level * net_information + noise.sudden * sides.move.counts, 0.05 * noise.level + 1e-20
         )
         score = noise.level * information * jump + noise.sudden * sides.move.sums
         return score * xp.sqrt(noise.precision / known), 1 / xp.sqrt(known)
@@ -224,7 +247,7 @@ def _tests(xp: Any, column: tuple[Moments, Typical, Sides, Array]) -> Tests:
     early, late = (
         xp.minimum(d * d * n * white.level * white.precision, steps.DENSE_CAP) for d, n in controls
     )
-    rows_worth = xp.maximum(information * left * (1 - phi) / (1 + phi), 0.25)
+    rows_worth = xp.maximum(net_information * (1 - phi) / (1 + phi), 0.25)
     return Tests(*z_under(white), t * t, early, late, jump, net.level / rows_worth)
 
 
@@ -246,7 +269,7 @@ def contrast(panel: Panel, reading: Reading, low: Array, tau: Array, high: Array
         for part, mark in zip(found.parts, marks.parts, strict=True)
     )
     sides = Sides(parts, _counted(b, found.move, marks.move * rows.paired), Tally(None, None))
-    left = total(b, left_by_basis(b, rows)[1] * marks.move)
+    left = tree_map(lambda a: total(b, a * marks.move), left_by_basis(b, rows)[1])
     return panel.per_column(_tests, (reading.moments, reading.typical, sides, left)), _counted(
         b, found.early, marks.early
     )
@@ -277,14 +300,16 @@ def thin_projection(
     white = panel.per_column(whiten, (reading.moments, reading.typical))
     faint = b.cast((tests.z * tests.z < steps.DENSE_CAP) & (white.precision > 0))
     z = finite(b, tests.z * faint)
-    column = reading.cleaning, white.mean, z * xp.sqrt(white.precision)
-    series = panel.fold(steps.Along(panel.omit), rows, column).by_row[0]
+    column = reading.cleaning, white.mean, z * xp.sqrt(white.precision), z * z * tests.per_jump
+    series, observed = panel.fold(steps.Along(panel.omit), rows, column).by_row
+    whole, false = total(b, column[-1]), inner(b, faint, tests.per_jump) * null
+    # A row that lacks some of the columns shows only part of the jump.
+    series = series if observed is None else ratio(b, series * whole, observed)
     step, weights = 1 - before(b, panel.rows, tau), _weights(b, rows)
     step = netted = step - total(b, step * weights) / total(b, weights)
     if rows.basis:
         basis = xp.stack(rows.basis, axis=-2)
         netted = step - (inner(b, basis, (step * weights)[..., None, :]).mT @ basis)[..., 0, :]
-    whole, false = inner(b, z * z, tests.per_jump), inner(b, faint, tests.per_jump) * null
     return series - whole * netted + xp.maximum(whole - false, 0.0) * step, xp.minimum(
         ratio(b, false, whole), 1.0
     )

@@ -51,6 +51,7 @@ def reduce(b: Backend, options: Options, chosen: Chosen, gaps: bool) -> Reduced:
         y=b.kernels.to_cosines(own.values),
         level=level,
         seen=own.seen,
+        gappy=xp.any(xp.isnan(chosen.series), axis=(-2, -1)) if gaps else None,
         floor=own.floor,
         live=own.live,
         summary=summary,

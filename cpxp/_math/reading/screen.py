@@ -217,9 +217,11 @@ def _projections(
         return series * passed, doubt * passed
 
     nothing = b.full((*panel.batch, rows), 0.0), b.full((*panel.batch, 1), 0.0)
-    reading, dense, found, known = first, curves.dense, list[tuple[Array, Array]](), list(first.rows.basis)
-    while len(found) < most and b.flow.possible(going := worth(dense) & plain):
-        tau = passes.place_of(b, dense)
+    reading, found, known = first, list[tuple[Array, Array]](), list(first.rows.basis)
+    while len(found) < most and b.flow.possible(going := worth(curves.dense) & plain):
+        # Capped z² place a clear step badly, and one that joins the basis at the wrong row is not taken out.
+        tau = passes.place_of(b, curves.dense)
+        tau = _best_split(b, curves, live, first.typical, panel.columns) if most > 1 else tau
         found.append(b.flow.when(going, functools.partial(project, reading, tau), nothing))
         if len(found) == most or not b.flow.known(found[-1][1] > 0):
             break
@@ -228,7 +230,7 @@ def _projections(
             b, rows, trust, _orthonormal(b, xp.stack(known, axis=-2), trust, 1e-5)
         )
         reading = passes.measure(panel, constants, first.cleaning, first.typical)
-        dense = passes.scan(panel, reading, panel.columns).dense
+        curves = passes.scan(panel, reading, panel.columns)
     if not found:
         return b.full((*panel.batch, 0, rows), 0.0), b.full((*panel.batch, 0), 0.0)
     return xp.stack([series for series, _ in found], axis=-2), xp.concat(

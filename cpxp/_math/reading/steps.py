@@ -86,10 +86,12 @@ class Loadings(_Step):
         read = self.read(xp, cell, row, cleaning._replace(loadings=()))
         value = read.weighted(read.value)
         along = lambda a: tuple(a * series for series in row.basis)
-        # The basis has mean zero over all the rows, but not over those that a column has.
-        return Totals(
-            sums=(along(value), (along(read.weight), Tally(value, read.weight)) if self.gaps else None)
-        )
+        if not self.gaps:
+            return Totals(sums=(along(value), None))
+        # The basis is orthonormal, and has mean zero, over all the rows but not over those that a column has.
+        overlaps = along(read.weight)
+        gram = tuple(tuple(a * series for series in row.basis[i:]) for i, a in enumerate(overlaps))
+        return Totals(sums=(along(value), (gram, overlaps, Tally(value, read.weight))))
 
 
 class Moments(NamedTuple):
@@ -111,10 +113,22 @@ class Measure(_Step):
         return Totals(sums=Moments(Tally(read.raw, read.seen), level, value * read.value, moves))
 
 
+class Left(NamedTuple):
+    """What the basis leaves of a step's information n₁·n₂/n, in a column with no gaps."""
+
+    share: Array
+    per_row: Array
+
+    def of(self, xp: Any, information: Array, count: Array) -> Array:
+        """In a column of `count` cells. Gaps far from the split take no more than they would anywhere."""
+        return xp.maximum(information * self.share, xp.minimum(information, self.per_row * count))
+
+
 class Splits(NamedTuple):
     """Constants of the split before each row."""
 
-    information: Array  # n₁·n₂/n less what the basis takes; with gaps, only the share that it leaves
+    information: Array  # n₁·n₂/n less what the basis takes, or None if there are gaps
+    left: Left | None  # if there are gaps and a basis
     temper: Array  # discounts a z² that rests on few rows, if the tails are heavy
     hinge: Array  # the z² beyond which a column counts toward a sparse change
 
@@ -132,7 +146,8 @@ class Scan(_Step):
         information = splits.information
         if self.gaps:
             earlier = past.running_sum(read.weight) - read.weight
-            information = information * xp.maximum(earlier - earlier * earlier / white.count, 0.0)
+            information = xp.maximum(earlier - earlier * earlier / white.count, 0.0)
+            information = information if splits.left is None else splits.left.of(xp, information, white.count)
         score = white.level * (value - past.running_sum(value)) + white.sudden * (move * paired)
         known = white.level * information + white.sudden * paired
         z2 = score * score * white.precision / xp.maximum(known, 0.05 * white.level + _TINY)
@@ -164,7 +179,10 @@ class Contrast(_Step):
 
 @dataclass(frozen=True)
 class Along(_Step):
+    """Each row along a direction, and the sum of the shares of the columns that it has."""
+
     def __call__(self, xp: Any, past: Past, cell: Array, row: Rows, column: Any) -> Totals:
-        cleaning, mean, direction = column
+        cleaning, mean, direction, share = column
         read = self.read(xp, cell, row._replace(trust=None), cleaning)
-        return Totals(by_row=(read.weighted(read.value - mean) * direction,))
+        observed = read.seen * share if self.gaps else None
+        return Totals(by_row=(read.weighted(read.value - mean) * direction, observed))
