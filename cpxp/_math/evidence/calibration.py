@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 from ..._backends import Array, Backend, elementwise
+from ..noise.swell import for_contrasts
 from ..vectors import average, beyond_chance, median_of, moving_average, ramp, ratio, total
 from .small import Small
 
@@ -68,6 +69,7 @@ def inflation(b: Backend, small: Small, errors: Array, reach: Reach, gain: Array
     sandwich, chance = locality * nearby + (1 - locality) * whole, 2 / (2 * NEAR + 1 / reach.narrowness)
     count = xp.maximum(total(b, small.live), 1.0)[..., None]
     usual = beyond_chance(b, median_of(b, sandwich.mT, live).mT, 1.0, live @ chance / count**2)
+    usual = xp.maximum(usual, for_contrasts(b, small.swell, reach.white)[..., None, :])
     sandwich = beyond_chance(b, sandwich, usual, chance * usual**2)
 
     # If rows are often loud in all the columns at once, the change's own row may be too. The median column

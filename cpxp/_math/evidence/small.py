@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from ..._backends import Array
+from ..noise.swell import Swell
 from .sparsity import Census
 
 
@@ -19,6 +20,7 @@ class Small(NamedTuple):
     doubt: Array  # (..., W) by how much more than one the variance of a z-score is, with no change
     projection: Array  # (..., W) true for a projection
     loudness: Array  # (..., T) of each row, at least one
+    swell: Swell
     dropped: Array  # (..., 1) how many varying columns were left out
     sample: Array  # (..., n, T) cosine coefficients of columns that speak for those left out; n may be zero
     sample_floor: Array  # (..., n)

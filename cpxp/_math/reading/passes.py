@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from ..._backends import Array, Backend, Parts, Window, tree_map
 from ..._panel import Panel, Tally
 from ..evidence.sparsity import hinge
+from ..noise import swell
 from ..vectors import before, finite, inner, padded, ramp, ratio, shifted, tail_sums, total
 from . import steps
 from .steps import Cleaning, Left, Moments, Rows, Sides, Splits, Whitening
@@ -201,6 +202,15 @@ def read(panel: Panel, rows: Rows, typical: Typical, outliers: bool) -> tuple[Re
     parts = panel.in_strips(on_strip)
     cleaning, moments, peak = parts.joined
     return Reading(rows, cleaning, moments, typical), Curves(peak, *parts.summed)
+
+
+def with_no_change(panel: Panel, reading: Reading) -> Array:
+    """(..., T): the mean z² that a step at each row would have, given how loud the rows are."""
+    b, rows, moves = panel.b, reading.rows, reading.moments.moves
+    even = rows._replace(paired=b.cast(rows.paired > 0))
+    column = reading.cleaning, finite(b, ratio(b, moves.counts * b.cast(moves.sums > 0), moves.sums))
+    found = swell.from_moves(b, *panel.fold(steps.Moves(panel.omit), even, column).by_row)
+    return swell.for_splits(b, found, _weights(b, rows))
 
 
 def is_valid(b: Backend, reading: Reading) -> Array:

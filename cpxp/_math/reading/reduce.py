@@ -10,6 +10,7 @@ from ..._backends import Array, Backend
 from ..evidence.small import Small
 from ..noise.cleaning import Columns, tidy, without_spikes
 from ..noise.shared import Options, find_shared, separate
+from ..noise.swell import swell_of
 from ..vectors import ratio, total
 from .screen import Chosen
 
@@ -33,6 +34,8 @@ def reduce(b: Backend, options: Options, chosen: Chosen, gaps: bool) -> Reduced:
 
     own, level, doubt = apart.own, apart.level, chosen.doubt
     summary = b.cast(b.arange(0, count) >= chosen.kept.shape[-1]) + 0 * doubt
+    # The kept columns would not do for this, since many are kept for a loud row.
+    fair = sample if sample.live.shape[-1] else own._replace(live=own.live * (1 - summary))
     in_use = lambda series: b.cast(xp.any(series != 0, axis=-1))
     # Each regressor that was taken out has taken a row's worth of the noise with it.
     spent = total(b, in_use(shared.seasons)) + total(b, in_use(shared.scores))
@@ -58,6 +61,7 @@ def reduce(b: Backend, options: Options, chosen: Chosen, gaps: bool) -> Reduced:
         doubt=(1 + doubt) * rows / xp.maximum(rows - spent, rows / 2) - 1,
         projection=doubt > 0,
         loudness=xp.maximum(shared.loudness / xp.mean(shared.loudness, axis=-1, keepdims=True), 1.0),
+        swell=swell_of(b, fair.values, fair.seen * fair.live[..., None]),
         dropped=chosen.dropped,
         sample=b.kernels.to_cosines(sample.values) if sample.live.shape[-1] else sample.values,
         sample_floor=sample.floor,

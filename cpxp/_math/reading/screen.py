@@ -11,7 +11,7 @@ from ..evidence.scan import information, scores
 from ..evidence.sparsity import Census, dense_evidence, hinge, hinged_by_chance, rough_evidence
 from ..noise.cleaning import Columns, tidy
 from ..noise.shared import Options, Separated, Shared, find_shared, own_noise, separate
-from ..vectors import average, before, beyond_chance, clip, finite, garrote, one_hot, ramp, ratio, total
+from ..vectors import average, before, beyond_chance, clip, finite, garrote, one_hot, pick, ramp, ratio, total
 from . import passes
 from .passes import Curves, Reading, Tests, Typical
 from .steps import Rows
@@ -182,8 +182,11 @@ def _leak(b: Backend, shared: Shared) -> Array:
 
 def _projections(
     panel: Panel, first: Reading, curves: Curves, live: Array, leak: Array | float, most: int
-) -> tuple[Array, Array]:
-    """(..., D, T) and their doubts. Each step that is found joins the basis, so that the next can show."""
+) -> tuple[Array, Array, Array]:
+    """(..., D, T), their doubts, and the mean z² at each split if they are sought.
+
+    Each step that is found joins the basis, so that the next can show.
+    """
     b, xp, rows = panel.b, panel.b.xp, panel.rows
 
     def worth(dense: Array) -> Array:
@@ -196,7 +199,8 @@ def _projections(
     plain = ~xp.any((trust > 0) & (trust < 1 / _MOST_MISFIT**2), axis=-1) & (
         first.typical.phi[..., 0] < _MOST_PHI
     )
-    zero = b.as_index(b.full(panel.batch, 0.0))
+    zero, even = b.as_index(b.full(panel.batch, 0.0)), xp.ones_like(curves.dense)
+    loud = b.flow.when(worth(curves.dense) & plain, lambda: passes.with_no_change(panel, first), even)
 
     def project(reading: Reading, tau: Array) -> tuple[Array, Array]:
         tests = passes.contrast(panel, reading, zero, tau, zero + rows)[0]
@@ -206,18 +210,15 @@ def _projections(
             xp.where(n[..., None] >= _CONTROL_ROWS, total(b, z2) / live, math.inf) for z2, n in sides
         )
         null = beyond_chance(b, finite(b, xp.minimum(early, late)), 1.0, 2 / live) ** 2
-        passed = b.cast(
-            _dense_evidence(
-                b, total(b, xp.minimum(tests.z**2, passes.steps.DENSE_CAP)), live, first.typical, null
-            )
-            > 0
-        )
-        passed = passed * b.cast(null < _MOST_MISFIT)
+        sound, null = null < _MOST_MISFIT, xp.maximum(null, pick(b, loud, tau)[..., None])
+        sums = total(b, xp.minimum(tests.z**2, passes.steps.DENSE_CAP))
+        passed = b.cast(sound & (_dense_evidence(b, sums, live, first.typical, null) > 0))
         series, doubt = passes.thin_projection(panel, reading, tests, tau, null)
         return series * passed, doubt * passed
 
     nothing = b.full((*panel.batch, rows), 0.0), b.full((*panel.batch, 1), 0.0)
     reading, found, known = first, list[tuple[Array, Array]](), list(first.rows.basis)
+    curves = curves._replace(dense=(dense := curves.dense / loud))
     while len(found) < most and b.flow.possible(going := worth(curves.dense) & plain):
         # Capped z² place a clear step badly, and one that joins the basis at the wrong row is not taken out.
         tau = passes.place_of(b, curves.dense)
@@ -231,11 +232,11 @@ def _projections(
         )
         reading = passes.measure(panel, constants, first.cleaning, first.typical)
         curves = passes.scan(panel, reading, panel.columns)
+        curves = curves._replace(dense=curves.dense / loud)
     if not found:
-        return b.full((*panel.batch, 0, rows), 0.0), b.full((*panel.batch, 0), 0.0)
-    return xp.stack([series for series, _ in found], axis=-2), xp.concat(
-        [doubt for _, doubt in found], axis=-1
-    )
+        return b.full((*panel.batch, 0, rows), 0.0), b.full((*panel.batch, 0), 0.0), None
+    series, doubts = zip(*found, strict=True)
+    return xp.stack(series, axis=-2), xp.concat(doubts, axis=-1), dense / live
 
 
 def every_column(panel: Panel) -> Chosen:
@@ -276,7 +277,7 @@ def choose(panel: Panel, options: Options, effort: Effort) -> Chosen:
         return every_column(panel)._replace(valid=valid, reading=reading, tested=tested)
 
     kept = _keep(panel, options, shared, (reading, curves, tested.tests), effort.width)
-    projections, doubt = _projections(
+    projections, doubt, dense = _projections(
         panel, reading, curves, live, 0.0 if shared is None else _leak(b, shared), effort.projections
     )
     series = panel.gather(kept)
@@ -284,8 +285,5 @@ def choose(panel: Panel, options: Options, effort: Effort) -> Chosen:
         unseen = xp.all(xp.isnan(series), axis=-2, keepdims=True)
         series = xp.concat([series, xp.where(unseen, math.nan, projections)], axis=-2)
     doubt = xp.concat([b.full(kept.shape, 0.0), doubt], axis=-1)
-    dropped, dense = (
-        xp.maximum(live - effort.width, 0.0),
-        curves.dense / live if projections.shape[-2] else None,
-    )
+    dropped = xp.maximum(live - effort.width, 0.0)
     return Chosen(series, kept, doubt, dropped, valid, apart, shared, reading, tested, dense)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from ..._backends import Array, Past, Totals
 from ..._panel import Tally, observed
+from ..noise.swell import capped_square
 
 _TINY = 1e-20  # keeps a split with nothing on one side from dividing by zero
 DENSE_CAP = 16.0  # on a z² in the sum over all the columns: a column beyond four stands out by itself
@@ -175,6 +176,17 @@ class Contrast(_Step):
         parts = tuple(tally(mark, value, read.weight) for mark in marks.parts)
         across = tally(marks.move, move * paired, paired)
         return Totals(sums=Sides(parts, across, tally(marks.early, read.raw, read.seen)))
+
+
+@dataclass(frozen=True)
+class Moves(_Step):
+    """For each row, the squared moves into it, and how many columns they are from."""
+
+    def __call__(self, xp: Any, past: Past, cell: Array, row: Rows, column: Any) -> Totals:
+        cleaning, precision = column
+        move, paired = self.move(past, self.read(xp, cell, row, cleaning), row)
+        counted = xp.where(precision > 0, paired, 0.0)
+        return Totals(by_row=(capped_square(xp, move, precision) * counted, counted))
 
 
 @dataclass(frozen=True)

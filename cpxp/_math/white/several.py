@@ -17,6 +17,7 @@ from ..evidence.chance import FURTHER
 from ..evidence.posterior import FAR, Placed
 from ..evidence.scan import bumps
 from ..evidence.sparsity import Census, rough_evidence
+from ..noise.swell import Swell, for_contrasts, swell_of
 from ..reading.screen import LONGEST
 from ..support import Shifts
 from ..vectors import garrote, inner, pick, ramp, ratio, total
@@ -58,6 +59,12 @@ class Change(NamedTuple):
 class _Noise(NamedTuple):
     precision: Array  # (p, 1)
     freedom: Array
+
+
+class _Left(NamedTuple):
+    residual: Array  # (p, T) in units of the noise
+    sums: Array  # of it, up to each row
+    swell: Swell
 
 
 def suits(rows: int, columns: int) -> bool:
@@ -112,8 +119,8 @@ def _likeliest(b: Backend, size: int, data: Standard, noise: _Noise, ends: Array
     return xp.stack([pick(b, split, xp.argmax(curve)), xp.max(curve)])
 
 
-def _residual(b: Backend, _: None, data: Standard, noise: _Noise, edges: Array) -> tuple[Array, Array, Array]:
-    """In units of the noise; its running sums; and whether it is white, even in time and free of bumps."""
+def _residual(b: Backend, _: None, data: Standard, noise: _Noise, edges: Array) -> tuple[_Left, Array]:
+    """Also whether it is white, even in time and free of bumps."""
     xp, (columns, rows), live = b.xp, data.values.shape, data.census.live
     row, split = b.arange(0, rows), ramp(b, rows)[1:]
     inside = b.cast((row >= edges[:-1, None]) & (row < edges[1:, None]))
@@ -131,21 +138,24 @@ def _residual(b: Backend, _: None, data: Standard, noise: _Noise, edges: Array) 
     length, at = lengths[kinds], lambda index: b.kernels.gather(sums, b.indices(index - 1), -1)
     z2 = (at(first + length) - at(first)) ** 2 / b.array(length * (rows - length) / rows)
     bump = xp.max(rough_evidence(b, data.census, z2, _BUMP_MISFIT)) - math.log(len(first))
-    return residual, sums, white & even & (bump < _BUMP)
+    swell = swell_of(b, residual, live[:, None] + 0 * residual)
+    return _Left(residual, sums, swell), white & even & (bump < _BUMP)
 
 
-def _weighed(
-    b: Backend, size: int, data: Standard, noise: _Noise, left: tuple[Array, Array], rows_around: Array
-) -> Change:
-    """The step at the middle one of three `rows_around`, given the residual and its sums that are `left`."""
+def _weighed(b: Backend, size: int, data: Standard, noise: _Noise, left: _Left, rows_around: Array) -> Change:
+    """The step at the middle one of three `rows_around`."""
     xp, rows, (low, tau, high) = b.xp, data.values.shape[-1], b.xp.unstack(b.cast(rows_around))
     split, information, every = _between(b, size, data, noise, rows_around[::2])
     here, row = b.cast(split == tau), ramp(b, rows)
     z, known, scale = every @ here[:, None], inner(b, information, here), xp.sqrt(noise.precision)
-    line = (row - (low + high - 1) / 2) * b.cast((row >= low) & (row < high))
+    inside = b.cast((row >= low) & (row < high))
+    line = (row - (low + high - 1) / 2) * inside
+    loud = for_contrasts(
+        b, left.swell, (survey.unit_step(b, high - low, tau - low, row - low) * inside)[None] ** 2
+    )
     slope = data.values @ (line / xp.sqrt(inner(b, line, line)))[:, None] * scale
     gain = (noise.freedom - 0.5) * xp.log1p(z * z / noise.freedom)
-    step = Step(tau[None], here, information / known, every * every, left[0], z, gain, slope)
+    step = Step(tau[None], here, information / known, every * every, left.residual, z, gain / loud, slope)
     found = weigh(b, data.census, step, information > 0)
 
     place = b.as_index(xp.minimum(xp.maximum(row - split[0], 0.0), float(size - 1)))
@@ -157,7 +167,7 @@ def _weighed(
         found.evidence[0],
         Shifts(gain[:, 0], z[:, 0] * error, error * error),
         (found.moved * garrote(b, z, _NOISE_Z2))[:, 0] / xp.sqrt(known),
-        found.shaped[0] & forgetful_sums(b, left[1], found.pull[:, 0] ** 2),
+        found.shaped[0] & forgetful_sums(b, left.sums, found.pull[:, 0] ** 2),
     )
 
 
@@ -216,13 +226,13 @@ def steps(b: Backend, data: Standard, needed: float) -> tuple[list[int], list[Ch
     if not bool(data.tame) or (edges := search.edges()) is None:
         return None
     noise = search.noise(edges)
-    *left, white = b.run(_residual, None, data, noise, search.padded(edges))
+    left, white = b.run(_residual, None, data, noise, search.padded(edges))
     if not bool(white):
         return None
 
     @functools.cache
     def weighed(*around: int) -> Change:
-        return b.run(_weighed, search.size(*around[::2]), data, noise, tuple(left), b.indices(around))
+        return b.run(_weighed, search.size(*around[::2]), data, noise, left, b.indices(around))
 
     # Correlated columns make the rough evidence too high, and so give steps that plainly fail here.
     while True:

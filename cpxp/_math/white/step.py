@@ -7,6 +7,7 @@ from ..._backends import Array, Backend
 from ..evidence.fit import BENT, bent
 from ..evidence.posterior import Placed, loss_of_rows, unless_unproven
 from ..evidence.sparsity import Census, Prior, chance_moved, combine, for_columns, rough_evidence, width
+from ..noise.swell import for_contrasts, swell_of
 from ..vectors import inner, log_sum_exp, ramp, ratio, total
 from .survey import UNEXPLAINED, independent, unit_step
 
@@ -139,11 +140,15 @@ def fit_step(b: Backend, series: Array, census: Census, columns: int, needed: fl
     split = ramp(b, rows)[1:]
     information = split * (rows - split) / rows
     found = _best_step(b, series, census, information)
+    step = unit_step(b, rows, found.tau, ramp(b, rows))
+    if series.shape[-2] == columns:  # or else the dropped columns tell if every z² is a little too large
+        swell = swell_of(b, found.residual, census.live[..., None] + 0 * found.residual)
+        found = found._replace(gain=found.gain / for_contrasts(b, swell, step[..., None, :] ** 2)[..., None])
     loss, evidence, variance, shaped, moved, pull, along = weigh(b, census, found)
     tau, found = found.tau, found._replace(z2=None)
     loss = xp.concat([loss[..., :1] + math.inf, loss], axis=-1)
     loss = unless_unproven(b, loss, evidence, evidence > needed)
-    projection = along + xp.sum(pull * found.z, axis=-2) * unit_step(b, rows, tau, ramp(b, rows))
+    projection = along + xp.sum(pull * found.z, axis=-2) * step
     fits = (shaped | (evidence <= needed))[..., 0] & _nothing_left(b, census, found, pull)
     fits = fits & evenly_loud(b, found.residual, census.live, information, columns)
     placed = Placed(loss, projection, xp.ones_like(projection), variance)

@@ -68,7 +68,7 @@ def splits(rows: int) -> np.ndarray:
 
 
 @elementwise
-def unit_step(b: Backend, rows: int, tau: Array, row: Array) -> Array:
+def unit_step(b: Backend, rows: Array | int, tau: Array, row: Array) -> Array:
     """At each `row`, the step at `tau` that has mean zero and length one."""
     return (b.cast(row >= tau) - (rows - tau) / rows) / b.xp.sqrt(tau * (rows - tau) / rows)
 
