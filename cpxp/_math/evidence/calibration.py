@@ -14,6 +14,7 @@ _LEAST_KURTOSIS = 0.01
 _CHI2_MEDIAN = 0.455  # of a squared standard normal
 _ROW_CAP = 9.0  # on a squared error, so that one cell does not make its row loud
 _FEWEST_FOR_MEDIAN = 3
+_MANY, _SMALL_Z2 = 16, 9.0  # columns, and a z² that says little in one of them
 _SLOWEST_TRUSTED, _SLOW_BAND = 5, 0.1  # a frequency, and the share of them from there on
 
 
@@ -69,8 +70,11 @@ def inflation(b: Backend, small: Small, errors: Array, reach: Reach, gain: Array
     sandwich, chance = locality * nearby + (1 - locality) * whole, 2 / (2 * NEAR + 1 / reach.narrowness)
     count = xp.maximum(total(b, small.live), 1.0)[..., None]
     usual = beyond_chance(b, median_of(b, sandwich.mT, live).mT, 1.0, live @ chance / count**2)
-    usual = xp.maximum(usual, for_contrasts(b, small.swell, reach.white)[..., None, :])
     sandwich = beyond_chance(b, sandwich, usual, chance * usual**2)
+    # That is too coarse for the sum of many small z². In a few columns, steps would pass for a swell.
+    swell = (for_contrasts(b, small.swell, reach.white)[..., None, :] - 1) * b.cast(count >= _MANY)
+    swell = xp.minimum(swell, 1.0) * total(b, reach.white**2).mT / reach.narrowness
+    sandwich = xp.maximum(sandwich, 1 + swell * _SMALL_Z2 / xp.maximum(gain, _SMALL_Z2))
 
     # If rows are often loud in all the columns at once, the change's own row may be too. The median column
     # tells.
