@@ -57,9 +57,10 @@ class Reach(NamedTuple):
     tau: Array  # (..., K)
 
 
-def inflation(b: Backend, small: Small, errors: Array, reach: Reach, gain: Array) -> Array:
-    """(..., W, K): the variance of each z over what the model says, from how loud the rows are that it rests
-    on.
+def inflation(b: Backend, small: Small, errors: Array, reach: Reach, gain: Array, slow: Array) -> Array:
+    """(..., W, K): the variance of each z over what the model says, from how loud its rows are.
+
+    `slow` (..., W) is one for a column whose z does not draw on the rows as under white noise.
     """
     xp, rows, squares = b.xp, small.rows, errors * errors
     live = small.live[..., None, :]
@@ -71,9 +72,13 @@ def inflation(b: Backend, small: Small, errors: Array, reach: Reach, gain: Array
     count = xp.maximum(total(b, small.live), 1.0)[..., None]
     usual = beyond_chance(b, median_of(b, sandwich.mT, live).mT, 1.0, live @ chance / count**2)
     sandwich = beyond_chance(b, sandwich, usual, chance * usual**2)
-    # That is too coarse for the sum of many small z². In a few columns, steps would pass for a swell.
-    swell = (for_contrasts(b, small.swell, reach.white)[..., None, :] - 1) * b.cast(count >= _MANY)
-    swell = xp.minimum(swell, 1.0) * total(b, reach.white**2).mT / reach.narrowness
+    # That blurs a short side, which matters to a sum of many small z². In few columns, steps pass for swells.
+    short = xp.minimum(2 * NEAR * total(b, reach.white**2).mT, 1.0) * b.cast(count >= _MANY)
+    swell = (
+        short
+        * (1 - slow[..., None])
+        * xp.minimum(for_contrasts(b, small.swell, reach.white)[..., None, :] - 1, 1.0)
+    )
     sandwich = xp.maximum(sandwich, 1 + swell * _SMALL_Z2 / xp.maximum(gain, _SMALL_Z2))
 
     # If rows are often loud in all the columns at once, the change's own row may be too. The median column

@@ -202,7 +202,7 @@ def _fit(b: Backend, models: Models, small: Small, votes: Array, changes: Change
     plain = own.z2 * trusted / calibration.slow_misfit(b, small, white)
     gain = xp.minimum(weighing.gain(b, given, found, noise.log_posterior), plain)
     kurtosis = calibration.kurtosis(b, small, noise.errors, slow)
-    inflated = calibration.inflation(b, small, noise.errors, reach, gain)
+    inflated = calibration.inflation(b, small, noise.errors, reach, gain, slow)
     z2 = calibration.calibrated(b, plain, gain, inflated, kurtosis, reach, rows)
     prominence = weighing.prominence(b, small, given, found)
     z2 = xp.minimum(z2 + prominence, xp.maximum(gain, z2))
