@@ -43,6 +43,12 @@ def swell_of(b: Backend, values: Array, seen: Array) -> Swell:
     return from_moves(b, b.xp.sum(squares, axis=-2), b.xp.sum(paired, axis=-2))
 
 
+def under(b: Backend, swell: Swell, weights: Array) -> Swell:
+    """What is left of it once the rows have these `weights`."""
+    left = weights * swell.variance
+    return swell._replace(variance=ratio(b, left * total(b, weights), total(b, left)))
+
+
 def _believed(b: Backend, variance: Array, narrowness: Array, columns: Array) -> Array:
     """An error that is left matters √columns times more than in one column, so less is put down to chance."""
     return beyond_chance(b, variance, 1.0, _PER_CELL * narrowness / b.xp.maximum(columns, 1.0) ** 1.5)
@@ -55,8 +61,9 @@ def for_contrasts(b: Backend, swell: Swell, shares: Array) -> Array:
 
 
 def for_splits(b: Backend, swell: Swell, weights: Array) -> Array:
-    """(..., T): the same for a step at each row, by Welch's formula. The rows have `weights`."""
-    late, loud = tail_sums(b, weights), tail_sums(b, weights * weights * swell.variance)
-    early, whole = total(b, weights) - late, total(b, weights * swell.variance)
-    variance = ratio(b, ratio(b, (loud[..., :1] - loud) * late, early) + ratio(b, loud * early, late), whole)
-    return _believed(b, variance, ratio(b, 1 + 0 * late, b.xp.minimum(early, late)), swell.columns)
+    """(..., T): the same for a step at each row, by Welch's formula. `swell` is `under` the `weights`."""
+    late, loud = tail_sums(b, weights), tail_sums(b, weights * swell.variance)
+    early = total(b, weights) - late
+    variance = ratio(b, (loud[..., :1] - loud) * late, early) + ratio(b, loud * early, late)
+    narrowness = ratio(b, b.xp.ones_like(late), b.xp.minimum(early, late))
+    return _believed(b, variance / total(b, weights), narrowness, swell.columns)

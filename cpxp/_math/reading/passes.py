@@ -7,7 +7,7 @@ from ..._backends import Array, Backend, Parts, Window, tree_map
 from ..._panel import Panel, Tally
 from ..evidence.sparsity import hinge
 from ..noise import swell
-from ..vectors import before, finite, inner, padded, ramp, ratio, shifted, tail_sums, total
+from ..vectors import average, before, finite, inner, padded, ramp, ratio, shifted, tail_sums, total
 from . import steps
 from .steps import Cleaning, Left, Moments, Rows, Sides, Splits, Whitening
 
@@ -204,13 +204,20 @@ def read(panel: Panel, rows: Rows, typical: Typical, outliers: bool) -> tuple[Re
     return Reading(rows, cleaning, moments, typical), Curves(peak, *parts.summed)
 
 
-def with_no_change(panel: Panel, reading: Reading) -> Array:
-    """(..., T): the mean z² that a step at each row would have, given how loud the rows are."""
+class Uneven(NamedTuple):
+    """What the rows' weights leave of their unevenness, each (..., T)."""
+
+    row: Array  # each row's variance, over the mean
+    split: Array  # the mean z² of a step there, with no change
+
+
+def unevenness(panel: Panel, reading: Reading) -> Uneven:
     b, rows, moves = panel.b, reading.rows, reading.moments.moves
     even = rows._replace(paired=b.cast(rows.paired > 0))
     column = reading.cleaning, finite(b, ratio(b, moves.counts * b.cast(moves.sums > 0), moves.sums))
     found = swell.from_moves(b, *panel.fold(steps.Moves(panel.omit), even, column).by_row)
-    return swell.for_splits(b, found, _weights(b, rows))
+    found = swell.under(b, found, weights := _weights(b, rows))
+    return Uneven(found.variance, swell.for_splits(b, found, weights))
 
 
 def is_valid(b: Backend, reading: Reading) -> Array:
@@ -298,13 +305,13 @@ def rankings(xp: Any, column: tuple[Moments, Typical, Array, Array]) -> tuple[Ar
 
 
 def thin_projection(
-    panel: Panel, reading: Reading, tests: Tests, tau: Array, null: Array
+    panel: Panel, reading: Reading, tests: Tests, tau: Array, null: Array, variance: Array
 ) -> tuple[Array, Array]:
     """The data along a faint jump in many columns, and by how much more than one its z varies with no change.
 
     The direction was fitted on the same rows, so noise alone gives the series a step. By Stein's lemma that
     is the sum of the direction's derivatives, which is taken off. `null` is the mean z² where nothing
-    changes.
+    changes, and each row has a part in the false step that goes with its `variance`.
     """
     b, xp, rows = panel.b, panel.b.xp, reading.rows
     white = panel.per_column(whiten, (reading.moments, reading.typical))
@@ -312,14 +319,17 @@ def thin_projection(
     z = finite(b, tests.z * faint)
     column = reading.cleaning, white.mean, z * xp.sqrt(white.precision), z * z * tests.per_jump
     series, observed = panel.fold(steps.Along(panel.omit), rows, column).by_row
-    whole, false = total(b, column[-1]), inner(b, faint, tests.per_jump) * null
+    whole, derivatives = total(b, column[-1]), inner(b, faint, tests.per_jump)
     # A row that lacks some of the columns shows only part of the jump.
     series = series if observed is None else ratio(b, series * whole, observed)
     step, weights = 1 - before(b, panel.rows, tau), _weights(b, rows)
+    sides = (average(b, variance, side * weights) for side in (step, 1 - step))
+    within, false = variance - xp.where(step > 0, *sides), derivatives * null
     step = netted = step - total(b, step * weights) / total(b, weights)
     if rows.basis:
         basis = xp.stack(rows.basis, axis=-2)
         netted = step - (inner(b, basis, (step * weights)[..., None, :]).mT @ basis)[..., 0, :]
+    series = series - derivatives * within * step
     return series - whole * netted + xp.maximum(whole - false, 0.0) * step, xp.minimum(
         ratio(b, false, whole), 1.0
     )

@@ -13,7 +13,7 @@ from ..noise.cleaning import Columns, tidy
 from ..noise.shared import Options, Separated, Shared, find_shared, own_noise, separate
 from ..vectors import average, before, beyond_chance, clip, finite, garrote, one_hot, pick, ramp, ratio, total
 from . import passes
-from .passes import Curves, Reading, Tests, Typical
+from .passes import Curves, Reading, Tests, Typical, Uneven
 from .steps import Rows
 
 LONGEST = 1280  # rows that are thought about at once; a longer series is seen through views
@@ -200,7 +200,9 @@ def _projections(
         first.typical.phi[..., 0] < _MOST_PHI
     )
     zero, even = b.as_index(b.full(panel.batch, 0.0)), xp.ones_like(curves.dense)
-    loud = b.flow.when(worth(curves.dense) & plain, lambda: passes.with_no_change(panel, first), even)
+    loud = b.flow.when(
+        worth(curves.dense) & plain, lambda: passes.unevenness(panel, first), Uneven(even, even)
+    )
 
     def project(reading: Reading, tau: Array) -> tuple[Array, Array]:
         tests = passes.contrast(panel, reading, zero, tau, zero + rows)[0]
@@ -210,15 +212,15 @@ def _projections(
             xp.where(n[..., None] >= _CONTROL_ROWS, total(b, z2) / live, math.inf) for z2, n in sides
         )
         null = beyond_chance(b, finite(b, xp.minimum(early, late)), 1.0, 2 / live) ** 2
-        sound, null = null < _MOST_MISFIT, xp.maximum(null, pick(b, loud, tau)[..., None])
+        sound, null = null < _MOST_MISFIT, xp.maximum(null, pick(b, loud.split, tau)[..., None])
         sums = total(b, xp.minimum(tests.z**2, passes.steps.DENSE_CAP))
         passed = b.cast(sound & (_dense_evidence(b, sums, live, first.typical, null) > 0))
-        series, doubt = passes.thin_projection(panel, reading, tests, tau, null)
+        series, doubt = passes.thin_projection(panel, reading, tests, tau, null, loud.row)
         return series * passed, doubt * passed
 
     nothing = b.full((*panel.batch, rows), 0.0), b.full((*panel.batch, 1), 0.0)
     reading, found, known = first, list[tuple[Array, Array]](), list(first.rows.basis)
-    curves = curves._replace(dense=(dense := curves.dense / loud))
+    curves = curves._replace(dense=(dense := curves.dense / loud.split))
     while len(found) < most and b.flow.possible(going := worth(curves.dense) & plain):
         # Capped z² place a clear step badly, and one that joins the basis at the wrong row is not taken out.
         tau = passes.place_of(b, curves.dense)
@@ -232,7 +234,7 @@ def _projections(
         )
         reading = passes.measure(panel, constants, first.cleaning, first.typical)
         curves = passes.scan(panel, reading, panel.columns)
-        curves = curves._replace(dense=curves.dense / loud)
+        curves = curves._replace(dense=curves.dense / loud.split)
     if not found:
         return b.full((*panel.batch, 0, rows), 0.0), b.full((*panel.batch, 0), 0.0), None
     series, doubts = zip(*found, strict=True)
