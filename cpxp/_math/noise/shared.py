@@ -16,6 +16,7 @@ from .seasons import energy, heights, seasons
 _MOST_FACTORS = 8
 # over the largest eigenvalue of independent noise, so that correlated neighbours are no factor
 _FACTOR_MARGIN = 2.0
+_FURTHER_MARGIN = 1.6  # less once a factor is found, since one that is missed passes for a change
 _CLIP = 4.0  # standard deviations, so that one cell makes no factor
 # the variance of the pooled spectrum over that of independent columns, beyond which it is searched
 _CLUMPED = 3.0
@@ -117,8 +118,12 @@ def _factor_scores(b: Backend, options: Options, columns: Columns) -> Array:
     values, vectors = b.kernels.eigh(finite(b, errors @ errors.mT) / rows)
     most = most_factors(rows, count)
     values, loadings = xp.flip(values, axis=-1)[..., :most], xp.flip(vectors, axis=-1)[..., :most].mT
-    least = _for_gaps(b, columns, _FACTOR_MARGIN) * (1 + xp.sqrt(live / rows)) ** 2
-    found = (values > least) & (3 * (ramp(b, most) + 1) <= live)
+    # The noise has only the variance that the stronger factors leave.
+    rank = ramp(b, most)
+    left = (live - b.kernels.cumsum(values) + values) / xp.maximum(live - rank, 1.0)
+    margin = xp.where(rank > 0, _FURTHER_MARGIN, _for_gaps(b, columns, _FACTOR_MARGIN))
+    short = b.cast(values <= margin * left * (1 + xp.sqrt(live / rows)) ** 2)
+    found = (b.kernels.cumsum(short) == 0) & (3 * (rank + 1) <= live)
     scores = (loadings * (columns.live / noise.sd[..., 0])[..., None, :]) @ columns.values
     scores = scores - xp.mean(scores, axis=-1, keepdims=True)
     return ratio(b, scores, xp.sqrt(2 * xp.maximum(values, 1.0))[..., None]) * b.cast(found)[..., None]
