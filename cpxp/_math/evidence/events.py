@@ -13,6 +13,7 @@ from .fit import Fit, in_slow_noise
 from .small import Small
 from .sparsity import rough_evidence
 
+ONE_EVENT = 2  # rows: changes as close as this are one event, whichever columns they move
 _RESOLUTION = 50  # moves closer than a fiftieth of the series look like one on a plot
 _TOUCHING_MOST = 8.0  # rows, however long the series: plain steps further apart are separate
 _BLIP = 5.0  # rows: a mean that comes back as soon as this has not changed, unless the evidence is sure
@@ -50,7 +51,9 @@ def _links(b: Backend, fit: Fit, products: Array, sizes: Array, rows: int) -> Ar
     touching = late(changes.start) - early(settled) <= min(rows // _RESOLUTION, _TOUCHING_MOST) + longer // 2
     cancels = early(norm) + late(norm) + 2 * products < _CANCELS * xp.maximum(early(norm), late(norm))
     blip = cancels & (apart <= min(_BLIP, rows // 8))
-    links = ((apart <= 2) | (related & touching) | blip) & (early(changes.used) * late(changes.used) > 0)
+    links = ((apart <= ONE_EVENT) | (related & touching) | blip) & (
+        early(changes.used) * late(changes.used) > 0
+    )
     # A change in the background joins only its strongest partner, so that it cannot bridge two events.
     evidence = xp.maximum(fit.evidence, 0.0)
     partner = xp.max(xp.where(xp.where(apart > 0, links, links.mT), late(evidence), 0.0), axis=-1)

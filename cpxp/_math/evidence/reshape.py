@@ -1,6 +1,7 @@
 """The best place and shape for one change, judged on the one series that best shows it."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from ..._backends import Array, Backend, tree_map
 from ..noise import regression
 from ..noise.spectra import Models
 from ..vectors import log_sum_exp, pick, ratio, total
-from .fit import Fit, refilled
+from .fit import refilled
 from .shapes import Changes, profiles
 from .small import Small
 from .weighing import SHAPE_COST
@@ -20,6 +21,12 @@ _REFINEMENTS = (0.12, 0.04)  # the spacing of the later grids, as a share of the
 _MOVES = np.arange(-2.0, 3.0)
 _CHOICE_COST = 1.5  # for picking a length, beyond that of being no step
 _DISTINCT = 1e-4  # the share of a candidate that the other changes must leave unexplained
+
+
+class Aim(NamedTuple):
+    changes: Changes
+    slot: Array  # (..., K) one for the change to reshape
+    direction: Array  # (..., 1, W) weights on the panel's series that best show it
 
 
 def _first_grid(rows: int) -> tuple[np.ndarray, np.ndarray]:
@@ -44,14 +51,10 @@ def _around(b: Backend, now: Changes, spacing: Array) -> Changes:
     return Changes(start, xp.where(now.length < 0, decaying, rising), xp.ones_like(start))
 
 
-def reshaped(b: Backend, models: Models, small: Small, fit: Fit, slot: Array) -> Changes:
-    """The changes, with the one marked in `slot` (..., K) moved and reshaped.
-
-    The noise is chosen anew for each shape.
-    """
-    xp, rows, changes = b.xp, small.rows, fit.changes
+def reshaped(b: Backend, models: Models, small: Small, aim: Aim) -> Changes:
+    """The changes, with one of them moved and reshaped. The noise is chosen anew for each shape."""
+    xp, rows, (changes, slot, direction) = b.xp, small.rows, aim
     y = small.y if small.gappy is None else refilled(b, small, profiles(b, rows, changes))[0]
-    direction = (fit.direction @ slot[..., None]).mT
     series = ratio(b, direction, xp.sqrt(total(b, direction**2))) @ y
     floor = total(b, ratio(b, direction**2, total(b, direction**2))[..., 0, :] * small.floor) + b.eps
     others = changes._replace(used=changes.used * (1 - slot))

@@ -1,7 +1,8 @@
 """The search for changes: one step under a few noise models, and more only where that does not fit.
 
 The full search adds steps until well past the last real one, giving each its best shape as it goes. It then
-drops the weakest until all hold. Every round makes one edit and one fit, and the number of rounds is bounded.
+drops the weakest until all hold, and last tries a move in the factors as a rival. Every round makes one edit and
+one fit, and the number of rounds is bounded.
 """
 
 import math
@@ -12,10 +13,10 @@ from ..noise import regression, spectra
 from ..noise.shared import Options
 from ..noise.spectra import Models
 from ..vectors import average, median_of, one_hot, ramp, shifted, total
-from . import scan
+from . import common, scan
 from .chance import FURTHER
 from .fit import BENT, Fit, fit_changes, in_slots, in_slow_noise, short_memory, view, votes_of_sample
-from .reshape import reshaped
+from .reshape import Aim, reshaped
 from .shapes import Changes, ordering, steps
 from .small import Small
 
@@ -70,6 +71,7 @@ class _State(NamedTuple):
     misses: Array  # (..., 1) rounds of growth in which nothing held; growth ends at `_PATIENCE`
     holding: Array  # (..., 1) the most changes that have held at once
     grown: Array  # (..., 1) one after the first round of growth
+    rivalled: Array  # (...) true once a common move has been tried, or if there is no factor
 
 
 class _Edit(NamedTuple):
@@ -142,6 +144,13 @@ def _pruned(b: Backend, state: _State, needed: float) -> _Edit:
     return _in_order(b, edit, weak.shape[-1])
 
 
+def _with_rival(b: Backend, state: _State, rival: Changes) -> _Edit:
+    changes = state.fit.changes
+    changes = changes._replace(used=changes.used - common.displaced(b, changes, rival))
+    edits = _Edit(rival, rival.used, rival.used), _Edit(changes, state.shaped, 0 * state.shaped)
+    return _in_order(b, tree_map(lambda *a: b.xp.concat(a, axis=-1), *edits), state.shaped.shape[-1])
+
+
 def _worth_shaping(b: Backend, fit: Fit, shaped: Array) -> Array:
     """`shaped`, with the changes marked that need no try: all but those that hold and are bent, and one that
     does not hold.
@@ -163,41 +172,49 @@ def _full_search(
     votes = votes_of_sample(b, models, small, start.first(1))
     best = lambda a, marked: xp.max(xp.where(marked > 0, a, -math.inf), axis=-1, keepdims=True)
 
-    def doing(state: _State) -> tuple[Array, Array, Array]:
+    def doing(state: _State) -> tuple[Array, Array, Array, Array]:
         shaping = xp.any(state.shaped < state.fit.changes.used, axis=-1)
         growing = ~shaping & (state.misses[..., 0] < _PATIENCE)
-        return shaping, growing, ~growing & ~shaping & xp.any(_weak(b, state.fit, needed) > 0, axis=-1)
+        pruning = ~(shaping | growing) & xp.any(_weak(b, state.fit, needed) > 0, axis=-1)
+        return shaping, growing, pruning, ~(shaping | growing | pruning | state.rivalled)
 
     def one_round(state: _State) -> _State:
-        (shaping, growing, pruning), old = doing(state), state.fit
+        (shaping, growing, pruning, rivalling), old = doing(state), state.fit
         urgency = xp.where(state.shaped < old.changes.used, xp.maximum(old.boldly, old.hope), -math.inf)
         slot = one_hot(b, xp.argmax(urgency, axis=-1), slots) * b.cast(shaping)[..., None]
         tried = xp.maximum(state.shaped, slot)
-        shape = lambda: _in_order(b, _Edit(reshaped(b, everyday, small, old, slot), tried, slot), slots)
+        aim = Aim(old.changes, slot, (old.direction @ slot[..., None]).mT)
+        aim = b.flow.when(rivalling, lambda: common.plainest(b, small, slots), aim)
+        anew = b.flow.when(shaping | rivalling, lambda: reshaped(b, everyday, small, aim), old.changes)
+        shape = lambda: _in_order(b, _Edit(anew, tried, slot), slots)
         edit = b.flow.when(shaping, shape, _Edit(old.changes, tried, zeros))
         edit = b.flow.when(growing, lambda: _grown(b, small, state, sudden), edit)
         edit = b.flow.when(pruning, lambda: _pruned(b, state, needed), edit)
+        edit = b.flow.when(rivalling, lambda: _with_rival(b, state, anew.first(1)), edit)
         differs = xp.any(xp.stack(edit.changes) != xp.stack(old.changes), axis=(0, -1))
         new = b.flow.when(differs, lambda: fit_changes(b, models, small, votes, edit.changes), old)
 
         # A new shape must prove itself against the old, each given the same other changes.
         kept = differs & (~shaping | (best(new.hope, edit.fresh) > best(old.hope, slot))[..., 0])
+        prevails = lambda: common.prevails(b, small, old, new, edit.fresh, needed)
+        kept = b.flow.when(kept & rivalling, prevails, kept)
         fit, shaped = b.flow.select(kept, (new, edit.shaped), (old, tried))
         shaped = xp.where(shaping[..., None], shaped, _worth_shaping(b, fit, shaped))
 
         holding, hope = total(b, b.cast(fit.evidence > -_LENIENCE)), best(fit.hope, edit.fresh)
         missed = xp.where(growing[..., None], state.misses + 1 + b.cast(hope < _HOPELESS), state.misses)
-        gained = (holding > state.holding) & (kept & ~pruning)[..., None]
-        # After pruning has begun, growth is over for good.
-        most = xp.where(pruning[..., None], float(slots), xp.maximum(holding, state.holding))
-        return _State(
-            fit, shaped, missed * b.cast(~gained), most, xp.maximum(state.grown, b.cast(growing)[..., None])
-        )
+        over = (pruning | rivalling)[..., None]  # growth, for good
+        gained = (holding > state.holding) & kept[..., None] & ~over
+        most = xp.where(over, float(slots), xp.maximum(holding, state.holding))
+        grown = xp.maximum(state.grown, b.cast(growing)[..., None])
+        return _State(fit, shaped, missed * b.cast(~gained), most, grown, state.rivalled | rivalling)
 
     first = fit_changes(b, models, small, votes, start)
-    state = _State(
-        first, _worth_shaping(b, first, zeros), zero, total(b, b.cast(first.evidence > -_LENIENCE)), zero
+    holding, alone = (
+        total(b, b.cast(first.evidence > -_LENIENCE)),
+        xp.all(common.factors(b, small) == 0, axis=-1),
     )
+    state = _State(first, _worth_shaping(b, first, zeros), zero, holding, zero, alone)
     busy = lambda state: xp.any(xp.stack(doing(state)), axis=0)
     return b.flow.repeat(one_round, state, _ROUNDS_PER_SLOT * (slots + 4), busy).fit
 
