@@ -28,7 +28,12 @@ def kurtosis(b: Backend, small: Small, errors: Array, slow: Array) -> Array:
     cells = 2 * math.log(small.rows) + 2 * xp.log1p(small.dropped / small.live.shape[-1])
     chosen = (cells**2 - (2 * math.log(small.rows)) ** 2) / small.rows * average(b, slow, small.live)
     own, usual = own - chosen[..., None], usual - chosen
-    return beyond_chance(b, own, xp.maximum(usual, _LEAST_KURTOSIS)[..., None], 24 / xp.maximum(count, 1.0))
+    # The columns say nothing of a summary's tails.
+    peers = xp.maximum(total(b, small.columns) * (1 - small.summary), 1.0)[..., None]
+    chance, usual = 24 / xp.maximum(count, 1.0), xp.maximum(usual, _LEAST_KURTOSIS)[..., None]
+    found = beyond_chance(b, own, usual, chance * b.cast(peers >= _FEWEST_FOR_MEDIAN))
+    # In slow noise a step rests on one row, and so on tails that the other rows may not have shown.
+    return found + slow[..., None] * xp.sqrt(chance) / peers
 
 
 @elementwise
@@ -44,9 +49,12 @@ def narrowness(b: Backend, information: Array, white: Array) -> Array:
 
 @elementwise
 def normal_scale(b: Backend, z2: Array, excess: Array) -> Array:
-    """The z² that is as rare under the normal law as `z2` is under Student's with this `excess` kurtosis."""
+    """The z² that is as rare under the normal law as `z2` is under Student's with this `excess` kurtosis.
+
+    This is Wallace's (1959) bound.
+    """
     freedom = _LEAST_FREEDOM + 6 / excess
-    return b.xp.minimum(z2, (freedom + 1) * b.xp.log1p(z2 / (freedom - 2)))
+    return b.xp.minimum(z2, (freedom - 0.5) * b.xp.log1p(z2 / (freedom - 2)))
 
 
 class Reach(NamedTuple):
@@ -135,6 +143,8 @@ def calibrated(
     # The other sudden changes may be only the heavy tail of the noise.
     sudden = xp.minimum(z2, 1 / b.eps) ** 2 * narrow**3 / rows
     heavy = heavy + xp.maximum(total(b, sudden) - sudden, 0.0)
+    # A sample of heavy tails seldom shows half their kurtosis, which matters where one row decides.
+    heavy = heavy * (1 + narrow * xp.minimum(heavy, 1.0))
     # An estimated variance has an error of its own, which lengthens the tail too.
     excess = heavy * narrow + 6 * (1 - 1 / inflated) / (2 * NEAR + 1 / narrow)
     return xp.minimum(gain / inflated, normal_scale(b, z2, excess))

@@ -1,7 +1,7 @@
 """A move that most columns make together, as a rival to the changes that the search has found.
 
-Such a move is in the factors' scores alone, where no single step of it may hold. A sharp step in a few columns
-is found first, takes a part of it, and leaves the rest to pass for slow noise.
+Such a move is in the factors' scores alone, where no single step of it may hold. A sharp step in a few
+columns is found first, takes a part of it, and leaves the rest to pass for slow noise.
 """
 
 from ..._backends import Array, Backend

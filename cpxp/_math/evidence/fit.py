@@ -204,7 +204,8 @@ def _fit(b: Backend, models: Models, small: Small, votes: Array, changes: Change
     kurtosis = calibration.kurtosis(b, small, noise.errors, slow)
     inflated = calibration.inflation(b, small, noise.errors, reach, gain, slow)
     z2 = calibration.calibrated(b, plain, gain, inflated, kurtosis, reach, rows)
-    prominence = weighing.prominence(b, small, given, found)
+    lone = reach.narrowness * b.cast(total(b, changes.used) <= 1)[..., None]
+    prominence = weighing.prominence(b, small, given, found, lone)
     z2 = xp.minimum(z2 + prominence, xp.maximum(gain, z2))
 
     # Each change's evidence.

@@ -1,8 +1,8 @@
 """The search for changes: one step under a few noise models, and more only where that does not fit.
 
 The full search adds steps until well past the last real one, giving each its best shape as it goes. It then
-drops the weakest until all hold, and last tries a move in the factors as a rival. Every round makes one edit and
-one fit, and the number of rounds is bounded.
+drops the weakest until all hold, and last tries a move in the factors as a rival. Every round makes one
+edit and one fit, and the number of rounds is bounded.
 """
 
 import math
@@ -144,9 +144,13 @@ def _pruned(b: Backend, state: _State, needed: float) -> _Edit:
     return _in_order(b, edit, weak.shape[-1])
 
 
-def _with_rival(b: Backend, state: _State, rival: Changes) -> _Edit:
-    changes = state.fit.changes
-    changes = changes._replace(used=changes.used - common.displaced(b, changes, rival))
+def _best_evidence(b: Backend, fit: Fit) -> Array:
+    return b.xp.max(fit.evidence, axis=-1)
+
+
+def _with_rival(b: Backend, state: _State, rival: Changes, needed: float) -> _Edit:
+    changes, any_holds = state.fit.changes, b.cast(_best_evidence(b, state.fit) > needed)[..., None]
+    changes = changes._replace(used=(changes.used - common.displaced(b, changes, rival)) * any_holds)
     edits = _Edit(rival, rival.used, rival.used), _Edit(changes, state.shaped, 0 * state.shaped)
     return _in_order(b, tree_map(lambda *a: b.xp.concat(a, axis=-1), *edits), state.shaped.shape[-1])
 
@@ -190,7 +194,7 @@ def _full_search(
         edit = b.flow.when(shaping, shape, _Edit(old.changes, tried, zeros))
         edit = b.flow.when(growing, lambda: _grown(b, small, state, sudden), edit)
         edit = b.flow.when(pruning, lambda: _pruned(b, state, needed), edit)
-        edit = b.flow.when(rivalling, lambda: _with_rival(b, state, anew.first(1)), edit)
+        edit = b.flow.when(rivalling, lambda: _with_rival(b, state, anew.first(1), needed), edit)
         differs = xp.any(xp.stack(edit.changes) != xp.stack(old.changes), axis=(0, -1))
         new = b.flow.when(differs, lambda: fit_changes(b, models, small, votes, edit.changes), old)
 
@@ -216,7 +220,10 @@ def _full_search(
     )
     state = _State(first, _worth_shaping(b, first, zeros), zero, holding, zero, alone)
     busy = lambda state: xp.any(xp.stack(doing(state)), axis=0)
-    return b.flow.repeat(one_round, state, _ROUNDS_PER_SLOT * (slots + 4), busy).fit
+    last = b.flow.repeat(one_round, state, _ROUNDS_PER_SLOT * (slots + 4), busy).fit
+    # Steps that were added beside the first can take its evidence, and then be dropped after it.
+    lost = (_best_evidence(b, last) <= needed) & (_best_evidence(b, first) > needed)
+    return b.flow.select(lost, first, last)
 
 
 def reweighed(b: Backend, options: Options, small: Small, fit: Fit, needed: float) -> Fit:

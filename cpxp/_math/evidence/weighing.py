@@ -15,6 +15,7 @@ _FULL_COST_FROM = 3.0  # rows; a shorter ramp is nearly a step, and pays in prop
 _PLATEAU = (4.0, 24.0)  # rows: a level that holds for the first is a blip, and for the second is plain to see
 _PLATEAU_SHARE = 1 / 8  # of the rows, which is plain to see however few they are
 _WANDER = 4.0  # among p wandering columns, chance gives one a prominence of about this times log p
+_LONE_WANDER = 16.0  # the prominence that the best split of one walk often has
 _FAINT = 5.0  # a log Bayes factor below which a change has as many distinct places as one of this strength
 _HABIT_ROUNDS = 3  # of EM for how often each column moves
 _HABIT_SLAB = 16.0  # the least prior variance of a z in a column that often moves
@@ -35,10 +36,11 @@ def gain(b: Backend, given: Design, found: Regression, log_posterior: Array) -> 
     return each * xp.minimum(ratio(b, together, total(b, each)), 1.0)
 
 
-def prominence(b: Backend, small: Small, given: Design, found: Regression) -> Array:
+def prominence(b: Backend, small: Small, given: Design, found: Regression, lone: Array) -> Array:
     """What the eye goes by: a change's squared size, if it lasts, over the variance that the changes leave.
 
-    By their innovations alone, many plain steps are a walk with heavy tails.
+    By their innovations alone, many plain steps are a walk with heavy tails. A single change must also stand
+    above the walk's best split, so far as it is `lone` (..., W, K): the only one, and resting on one row.
     """
     xp, held = b.xp, 1 / b.xp.linalg.diagonal(given.inverse[..., 0, :, :])[..., None, TRENDS:]
     standing = found.coefficients[..., 0, TRENDS:, :].mT ** 2 * small.rows / found.squares[..., 0, :, None]
@@ -46,7 +48,7 @@ def prominence(b: Backend, small: Small, given: Design, found: Regression) -> Ar
     blip = min(_PLATEAU[0], small.rows * _PLATEAU_SHARE / 2)
     lasting = clip(b, (held - blip) / (plain - blip), 0.0, 1.0)
     by_chance = _WANDER * xp.log(width(b, small.census)) * (1 - small.summary)
-    return xp.maximum(standing * lasting - by_chance[..., None], 0.0)
+    return xp.maximum(standing * lasting - by_chance[..., None] - _LONE_WANDER * lone, 0.0)
 
 
 class Odds(NamedTuple):
