@@ -125,3 +125,14 @@ def test_the_interval_spans_empty_rows_around_the_change(method):
 def test_nothing_observed_is_no_signal(method):
     fit = cpxp.locate(np.full((20, 3), np.nan), method=method, nan_policy="omit")
     assert (fit.status, ends(fit)) == (Status.NO_SIGNAL, [1, 19])
+
+
+def test_one_large_move_of_a_heavy_tailed_walk_is_seldom_a_change():
+    walks = np.cumsum(np.random.default_rng(0).standard_t(6, (40, 150, 1)), axis=1)
+    assert np.mean(cpxp.detect(walks).pvalue <= 0.05) <= 0.25
+
+
+def test_a_trend_is_not_a_ramp_over_all_the_rows():
+    rng, t = np.random.default_rng(0), np.arange(150)[:, None]
+    level = (10 + rng.uniform(0, 20, (8, 1, 60)) * t / 150) * (1 + 0.3 * np.sin(2 * np.pi * t / 7))
+    assert np.mean(cpxp.detect(level + rng.standard_normal(level.shape)).pvalue <= 0.05) <= 0.25

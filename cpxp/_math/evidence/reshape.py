@@ -15,7 +15,8 @@ from .small import Small
 from .weighing import SHAPE_COST
 
 _QUICKEST_DECAY = 2.0  # rows; anything quicker is a wild cell
-_LONGEST_RAMP, _LONGEST_DECAY = 0.55, 0.2  # as shares of the rows; anything slower is a trend
+_LONGEST_RAMP, _LONGEST_DECAY = 0.55, 0.2  # in the first grid, as shares of the rows
+_TREND = 0.65  # a ramp over a greater share of the rows is a trend, which belongs to the noise
 _RAMPS, _DECAYS = 11, 5  # lengths in the first grid
 _REFINEMENTS = (0.12, 0.04)  # the spacing of the later grids, as a share of the length
 _MOVES = np.arange(-2.0, 3.0)
@@ -79,7 +80,8 @@ def reshaped(b: Backend, models: Models, small: Small, aim: Aim) -> Changes:
         taken = (grid.start[..., None] == others.start[..., None, :]) & (
             grid.length[..., None] == others.length[..., None, :]
         )
-        fits = (grid.start >= 1) & (last < rows) & ~xp.any(taken & (others.used[..., None, :] > 0), axis=-1)
+        fits = (grid.start >= 1) & (last < rows) & (grid.length <= _TREND * rows)
+        fits = fits & ~xp.any(taken & (others.used[..., None, :] > 0), axis=-1)
         index = xp.argmax(xp.where(fits, score, -math.inf), axis=-1)
         return tree_map(lambda a: pick(b, a, index)[..., None], grid)
 

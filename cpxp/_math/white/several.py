@@ -151,7 +151,7 @@ def _weighed(b: Backend, size: int, data: Standard, noise: _Noise, left: _Left, 
     inside = b.cast((row >= low) & (row < high))
     line = (row - (low + high - 1) / 2) * inside
     loud = for_contrasts(
-        b, left.swell, (survey.unit_step(b, high - low, tau - low, row - low) * inside)[None] ** 2
+        b, left.swell, (survey.unit_step(b, high - low, tau - low, row - low) * inside)[None, :] ** 2
     )
     slope = data.values @ (line / xp.sqrt(inner(b, line, line)))[:, None] * scale
     gain = (noise.freedom - 0.5) * xp.log1p(z * z / noise.freedom)
