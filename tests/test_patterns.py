@@ -70,3 +70,12 @@ def test_segment_names_each_change():
     found = cpxp.segment(x)
     assert found.patterns.tolist() == [Pattern.STEP, Pattern.GRADUAL, Pattern.TRANSIENT]
     np.testing.assert_allclose(found.taus, [50, 135, 220], atol=2)
+
+
+@pytest.mark.parametrize("seed", [1, 5, 6])
+def test_a_step_and_a_decay_on_the_same_row(seed):
+    x, t = np.random.default_rng(seed).normal(size=(120, 20)), np.arange(120)[:, None]
+    x[:, :4] += 6 * (t >= 70)
+    x[:, 4:8] += 12 * (t >= 70) * np.exp(-(t - 70) / 8)
+    fit = cpxp.locate(x)
+    assert (fit.tau, ends(fit), cpxp.segment(x).taus.tolist()) == (70, [70, 70], [70])

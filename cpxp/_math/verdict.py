@@ -12,7 +12,7 @@ from .evidence.events import Events, events, main_event
 from .evidence.fit import Fit
 from .evidence.posterior import FAR, Placed, place
 from .evidence.search import search
-from .evidence.shapes import neighbours
+from .evidence.shapes import bounds
 from .laws.intervals import posterior_quantile
 from .noise.shared import Options
 from .reading.reduce import Reduced, pooled, reduce
@@ -42,9 +42,7 @@ def describe(b: Backend, reduced: Reduced, fit: Fit, found: Events, slot: Array,
     xp, small, count = b.xp, reduced.small, reduced.unit.shape[-1]
     of = lambda a: total(b, xp.where(slot > 0, a, 0.0))
     others = fit.changes._replace(used=b.cast(found.real) * (1 - slot))
-    low, high = (
-        b.as_index(edge[..., 0]) for edge in neighbours(b, small.rows, others, of(fit.changes.tau(b)))
-    )
+    low, high = (b.as_index(edge[..., 0]) for edge in bounds(b, small.rows, others, of(fit.changes.tau(b))))
     jumps = ((fit.moved * fit.size * fit.sd) @ slot[..., None])[..., 0]
     whole = jumps[..., :count] + (reduced.loadings @ jumps[..., count:, None])[..., 0]
     return Verdict(

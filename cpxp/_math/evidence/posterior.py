@@ -11,7 +11,7 @@ from . import scan
 from .calibration import NEAR
 from .events import Events
 from .fit import Fit
-from .shapes import neighbours, profiles
+from .shapes import bounds, profiles
 from .small import Small
 from .sparsity import Census, Prior, combine, for_columns, log_factor, refined
 
@@ -92,7 +92,7 @@ def _step_loss(b: Backend, small: Small, fit: Fit, slot: Array, scored: Array, e
         return xp.maximum(z2 @ here + path - path @ here, 0.0) * xp.mean(small.seen, axis=-1, keepdims=True)
 
     z2 = b.flow.when(xp.any(small.seen == 0, axis=(-2, -1)), by_observed_cells, z2)
-    low, high = neighbours(b, small.rows, others, tau)
+    low, high = bounds(b, small.rows, others, tau)
     loss = xp.where(
         (place > low) & (place < high), loss_of_rows(b, small.census, z2, relative, here), math.inf
     )

@@ -61,3 +61,8 @@ def neighbours(
     earlier, away = tau <= places[..., None, :], blur * xp.abs(changes.length)[..., None]
     low = xp.max(xp.where(used & earlier, xp.maximum(tau - away, 0.0), 0.0), axis=-2)
     return low, xp.min(xp.where(used & ~earlier, xp.minimum(tau + away, float(rows)), float(rows)), axis=-2)
+
+
+def bounds(b: Backend, rows: int, changes: Changes, tau: Array) -> tuple[Array, Array]:
+    """The neighbours of a change at `tau` (..., 1). One of another shape on the same row is not one."""
+    return neighbours(b, rows, changes._replace(used=changes.used * b.cast(changes.tau(b) != tau)), tau)
