@@ -4,6 +4,7 @@ import hard_cases
 import numpy as np
 import pytest
 from helpers import changing, ends
+from scipy.signal import lfilter
 
 import cpxp
 from cpxp import Pattern
@@ -79,3 +80,14 @@ def test_a_step_and_a_decay_on_the_same_row(seed):
     x[:, 4:8] += 12 * (t >= 70) * np.exp(-(t - 70) / 8)
     fit = cpxp.locate(x)
     assert (fit.tau, ends(fit), cpxp.segment(x).taus.tolist()) == (70, [70, 70], [70])
+    assert fit.support[:8].all()
+
+
+def test_a_shock_in_every_column_outranks_a_later_step_in_one():
+    rng, t = np.random.default_rng(0), np.arange(120)
+    shock = -25 * (t >= 70) * np.where(t == 70, 0.5, np.exp(-(t - 71) / 8))
+    shock = shock + lfilter([0.5], [1, -0.9], rng.normal(size=(10, 120)))
+    xs = shock[..., None] * rng.uniform(0.5, 1.5, 100)
+    xs += lfilter([1], [1, -0.5], rng.normal(size=xs.shape), axis=1)
+    xs[:, 74:, 0] += 15
+    assert np.mean(np.isin(cpxp.locate(xs).tau, [70, 71])) >= 0.6

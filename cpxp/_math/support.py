@@ -7,12 +7,13 @@ from typing import NamedTuple
 
 from .._backends import Array, Backend, tree_map
 from .._panel import Panel, Tally
+from .evidence.events import ONE_EVENT
 from .evidence.fit import Fit
 from .noise.regression import TRENDS
 from .reading import passes
 from .reading.reduce import Reduced
 from .reading.screen import Chosen
-from .vectors import finite, ratio, total
+from .vectors import finite, one_hot, ratio, total
 
 _FALSE_DISCOVERY_RATE = 0.05
 _RANK_GROWTH = 1.1
@@ -35,9 +36,18 @@ class Kept(NamedTuple):
     factors: Array  # (...) how many there are, not counting one that is only the change
 
 
+def _movers(b: Backend, fit: Fit, slot: Array) -> Array:
+    """(..., W, K): for each series, the change in `slot`, or one of the same event that moves it instead."""
+    xp, tau = b.xp, fit.changes.tau(b)
+    near = fit.changes.used * b.cast(xp.abs(tau - total(b, tau * slot)) <= ONE_EVENT)
+    claim = fit.moved * near[..., None, :] + slot[..., None, :] / 2
+    return one_hot(b, xp.argmax(claim, axis=-1), slot.shape[-1])
+
+
 def kept_columns(b: Backend, reduced: Reduced, fit: Fit, slot: Array, width: int) -> Kept:
     xp, (count, factors) = b.xp, reduced.loadings.shape[-2:]
-    of = lambda a: (a @ slot[..., None])[..., 0]
+    movers = _movers(b, fit, slot)
+    of = lambda a: xp.sum(a * movers, axis=-1)
     own, sd, unit = of(fit.z2)[..., :width], fit.sd[..., 0], finite(b, reduced.unit[..., :width])
     # The stand-ins for gaps hide some of the noise, and add nothing to the estimate.
     seen = xp.maximum(xp.mean(reduced.small.seen, axis=-1), 1 / reduced.small.rows)
