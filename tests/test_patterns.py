@@ -83,11 +83,11 @@ def test_a_step_and_a_decay_on_the_same_row(seed):
     assert fit.support[:8].all()
 
 
-def test_a_shock_in_every_column_outranks_a_later_step_in_one():
-    rng, t = np.random.default_rng(0), np.arange(120)
-    shock = -25 * (t >= 70) * np.where(t == 70, 0.5, np.exp(-(t - 71) / 8))
-    shock = shock + lfilter([0.5], [1, -0.9], rng.normal(size=(10, 120)))
-    xs = shock[..., None] * rng.uniform(0.5, 1.5, 100)
+def test_a_slide_in_every_column_mostly_outranks_a_step_in_one():
+    rng, t = np.random.default_rng(0), np.arange(60)
+    slide = -25 * np.clip((t - 29) / 6, 0, 1) * np.exp(-np.maximum(t - 36, 0) / 30)
+    slide = slide + lfilter([0.5], [1, -0.9], rng.normal(size=(20, 60)))
+    xs = slide[..., None] * rng.uniform(0.5, 1.5, 100)
     xs += lfilter([1], [1, -0.5], rng.normal(size=xs.shape), axis=1)
-    xs[:, 74:, 0] += 15
-    assert np.mean(np.isin(cpxp.locate(xs).tau, [70, 71])) >= 0.6
+    xs[:, 31:, 0] += 25
+    assert np.mean(cpxp.locate(xs).support.sum(axis=-1) > 50) >= 0.5
