@@ -35,7 +35,7 @@ class Events(NamedTuple):
     start: Array  # the first and last value that tau has over the move
     end: Array
     pattern: Array
-    standing: Array  # how well it splits the levels, discounted if it is in doubt
+    standing: Array  # how well it splits the levels, discounted unless its evidence is clear
     undone: Array  # true if it and the next event cancel each other
 
 
@@ -135,7 +135,7 @@ def events(b: Backend, small: Small, fit: Fit, needed: float) -> Events:
     def by_the_levels() -> Array:
         place = ramp(b, rows)
         spanned = (place >= start[..., None]) & (place <= end[..., None])
-        return xp.maximum(highest(spanned, glance(b, small)), 1.0) * xp.minimum(best, _SURE)
+        return xp.maximum(highest(spanned, glance(b, small)), 1.0) * xp.minimum(best, _CLEAR)
 
     standing = b.flow.when(xp.sum(b.cast(real), axis=-1) > 1, by_the_levels, best)
     following = -highest(real[..., None, :] & (slot[:, None] < slot), -slot + 0 * changes.used)
