@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import ends, in_units
+from scenarios import CHANGES, NOISES, with_five_changes
 
 import cpxp
 from cpxp._backends import to_host
@@ -148,3 +149,11 @@ def test_the_run_log(real):
     taus = cpxp.segment(pd.read_csv(real("run_log.csv"))["Pace"]).taus
     hits = (np.abs(taus[:, None] - truth) <= 5).any(axis=0).sum()
     assert hits == 8 and len(taus) <= 9
+
+
+@pytest.mark.slow
+def test_five_changes_from_sparse_to_dense_in_heavy_tails():
+    rng = np.random.default_rng(0)
+    noise = cpxp.simulate(T=600, p=500, scale=0, size=40, rng=rng, **NOISES["Student t4"]).x
+    counts = [len(cpxp.segment(with_five_changes(one, rng)).taus) for one in noise]
+    assert np.mean(np.equal(counts, len(CHANGES))) > 0.92

@@ -65,6 +65,13 @@ class Reach(NamedTuple):
     tau: Array  # (..., K)
 
 
+@elementwise
+def _local(b: Backend, nearby: Array, whole: Array, narrow: Array) -> Array:
+    """The fewer rows a z rests on, the more its variance is that of the rows `nearby`."""
+    locality = b.xp.minimum(2 * NEAR * narrow, 1.0)
+    return locality * nearby + (1 - locality) * whole
+
+
 def inflation(b: Backend, small: Small, errors: Array, reach: Reach, gain: Array, slow: Array) -> Array:
     """(..., W, K): the variance of each z over what the model says, from how loud its rows are.
 
@@ -75,8 +82,7 @@ def inflation(b: Backend, small: Small, errors: Array, reach: Reach, gain: Array
     centre = xp.minimum(xp.maximum(reach.tau, float(NEAR)), float(rows - NEAR))[..., None]
     near = b.cast(xp.abs(ramp(b, rows) + 0.5 - centre) < NEAR)
     nearby, whole = (ratio(b, squares @ w.mT, small.seen @ w.mT) for w in (near, reach.white))
-    locality = xp.minimum(2 * NEAR * reach.narrowness, 1.0)
-    sandwich, chance = locality * nearby + (1 - locality) * whole, 2 / (2 * NEAR + 1 / reach.narrowness)
+    sandwich, chance = _local(b, nearby, whole, reach.narrowness), 2 / (2 * NEAR + 1 / reach.narrowness)
     count = xp.maximum(total(b, small.live), 1.0)[..., None]
     usual = beyond_chance(b, median_of(b, sandwich.mT, live).mT, 1.0, live @ chance / count**2)
     sandwich = beyond_chance(b, sandwich, usual, chance * usual**2)
@@ -135,6 +141,15 @@ def observed_share(b: Backend, small: Small, reach: Reach, most: Array) -> Array
     return share * xp.mean(small.seen, axis=-1, keepdims=True)
 
 
+@elementwise
+def _excess(b: Backend, heavy: Array, narrow: Array, inflated: Array) -> Array:
+    """The excess kurtosis of a z, from that of its rows."""
+    # A sample of heavy tails seldom shows half their kurtosis, which matters where one row decides.
+    heavy = heavy * (1 + narrow * b.xp.minimum(heavy, 1.0))
+    # An estimated variance has an error of its own, which lengthens the tail too.
+    return heavy * narrow + 6 * (1 - 1 / inflated) / (2 * NEAR + 1 / narrow)
+
+
 def calibrated(
     b: Backend, z2: Array, gain: Array, inflated: Array, heavy: Array, reach: Reach, rows: int
 ) -> Array:
@@ -143,11 +158,7 @@ def calibrated(
     # The other sudden changes may be only the heavy tail of the noise.
     sudden = xp.minimum(z2, 1 / b.eps) ** 2 * narrow**3 / rows
     heavy = heavy + xp.maximum(total(b, sudden) - sudden, 0.0)
-    # A sample of heavy tails seldom shows half their kurtosis, which matters where one row decides.
-    heavy = heavy * (1 + narrow * xp.minimum(heavy, 1.0))
-    # An estimated variance has an error of its own, which lengthens the tail too.
-    excess = heavy * narrow + 6 * (1 - 1 / inflated) / (2 * NEAR + 1 / narrow)
-    return xp.minimum(gain / inflated, normal_scale(b, z2, excess))
+    return xp.minimum(gain / inflated, normal_scale(b, z2, _excess(b, heavy, narrow, inflated)))
 
 
 def overlap(

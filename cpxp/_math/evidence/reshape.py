@@ -18,6 +18,7 @@ _QUICKEST_DECAY = 2.0  # rows; anything quicker is a wild cell
 _LONGEST_RAMP, _LONGEST_DECAY = 0.55, 0.2  # in the first grid, as shares of the rows
 _TREND = 0.65  # a ramp over a greater share of the rows is a trend, which belongs to the noise
 _RAMPS, _DECAYS = 11, 5  # lengths in the first grid
+_STEP_MOVES = (1, 2, 3, 5, 8, 13)  # rows, each way, in the first grid
 _REFINEMENTS = (0.12, 0.04)  # the spacing of the later grids, as a share of the length
 _MOVES = np.arange(-2.0, 3.0)
 _CHOICE_COST = 1.5  # for picking a length, beyond that of being no step
@@ -34,7 +35,7 @@ def _first_grid(rows: int) -> tuple[np.ndarray, np.ndarray]:
     """Starts, counted from the change's present middle, and lengths."""
     ramps = np.geomspace(1, max(_LONGEST_RAMP * rows, 1), _RAMPS)
     decays = np.geomspace(_QUICKEST_DECAY, max(_LONGEST_DECAY * rows, _QUICKEST_DECAY), _DECAYS)
-    grid = [(move, 0.0) for move in (0, -1, 1, -2, 2, -3, 3, -5, 5, -8, 8, -13, 13)]
+    grid = [(0, 0.0)] + [(sign * move, 0.0) for move in _STEP_MOVES for sign in (-1, 1)]
     grid += [(-share * length, length) for length in ramps for share in (0.0, 0.25, 0.5, 0.75, 1.0)]
     grid += [(-share * length, -length) for length in decays for share in (0.0, 0.5, 1.0, 2.0)]
     moves, lengths = np.rint(grid).T
@@ -98,3 +99,8 @@ def reshaped(b: Backend, models: Models, small: Small, aim: Aim) -> Changes:
     ]
     now = b.flow.repeat(refine, (now, _REFINEMENTS[0] + 0 * now.start), len(_REFINEMENTS), moved)[0]
     return tree_map(lambda new, old: xp.where(slot > 0, new, old), now, changes)
+
+
+def strayed(b: Backend, old: Changes, new: Changes) -> Array:
+    """(..., K): one for a change that went beyond where steps were tried, and so deserves another try."""
+    return b.cast(b.xp.abs(new.tau(b) - old.tau(b)) > _STEP_MOVES[-1])

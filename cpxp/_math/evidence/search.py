@@ -16,7 +16,7 @@ from ..vectors import average, median_of, one_hot, ramp, shifted, total
 from . import common, scan
 from .chance import FURTHER
 from .fit import BENT, Fit, fit_changes, in_slots, in_slow_noise, short_memory, view, votes_of_sample
-from .reshape import Aim, reshaped
+from .reshape import Aim, reshaped, strayed
 from .shapes import Changes, ordering, steps
 from .small import Small
 
@@ -190,7 +190,7 @@ def _full_search(
         aim = Aim(old.changes, slot, (old.direction @ slot[..., None]).mT)
         aim = b.flow.when(rivalling, lambda: common.plainest(b, small, slots), aim)
         anew = b.flow.when(shaping | rivalling, lambda: reshaped(b, everyday, small, aim), old.changes)
-        shape = lambda: _in_order(b, _Edit(anew, tried, slot), slots)
+        shape = lambda: _in_order(b, _Edit(anew, tried - slot * strayed(b, old.changes, anew), slot), slots)
         edit = b.flow.when(shaping, shape, _Edit(old.changes, tried, zeros))
         edit = b.flow.when(growing, lambda: _grown(b, small, state, sudden), edit)
         edit = b.flow.when(pruning, lambda: _pruned(b, state, needed), edit)

@@ -3,10 +3,20 @@
 import math
 from typing import NamedTuple
 
-from ..._backends import Array, Backend, tree_map
+from ..._backends import Array, Backend, elementwise, tree_map
 from ..vectors import clip, padded, ramp
 
 _LONGEST_DECAY = 60.0  # time constants after which a decay is zero, well before it is a slow subnormal number
+
+
+@elementwise
+def _end(b: Backend, start: Array, length: Array) -> Array:
+    return start + b.xp.maximum(length, 0.0)
+
+
+@elementwise
+def _middle(b: Backend, start: Array, length: Array) -> Array:
+    return (start + _end(b, start, length) + 1) / 2
 
 
 class Changes(NamedTuple):
@@ -17,10 +27,10 @@ class Changes(NamedTuple):
     used: Array  # one or zero
 
     def end(self, b: Backend) -> Array:
-        return self.start + b.xp.maximum(self.length, 0.0)
+        return _end(b, self.start, self.length)
 
     def tau(self, b: Backend) -> Array:
-        return b.xp.floor((self.start + self.end(b) + 1) / 2)
+        return b.xp.floor(_middle(b, self.start, self.length))
 
     def first(self, count: int) -> "Changes":
         return tree_map(lambda a: a[..., :count], self)
