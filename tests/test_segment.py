@@ -2,7 +2,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import ends, in_units
-from scenarios import CHANGES, NOISES, with_five_changes
 
 import cpxp
 from cpxp._backends import to_host
@@ -151,9 +150,10 @@ def test_the_run_log(real):
     assert hits == 8 and len(taus) <= 9
 
 
-@pytest.mark.slow
-def test_five_changes_from_sparse_to_dense_in_heavy_tails():
+@pytest.mark.parametrize("size", [1, 2, 5])
+def test_a_faint_dense_step_after_a_large_one(size):
     rng = np.random.default_rng(0)
-    noise = cpxp.simulate(T=600, p=500, scale=0, size=40, rng=rng, **NOISES["Student t4"]).x
-    counts = [len(cpxp.segment(with_five_changes(one, rng)).taus) for one in noise]
-    assert np.mean(np.equal(counts, len(CHANGES))) > 0.92
+    x = rng.standard_t(5, (200, 600))
+    x[70:] += size * rng.normal(size=600)
+    x[140:] += 0.3 * rng.normal(size=600)
+    np.testing.assert_allclose(cpxp.segment(x).taus, [70, 140], atol=3)

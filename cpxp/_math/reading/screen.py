@@ -31,7 +31,8 @@ _DENSE_ERRORS, _MISFIT_PER_PHI = 3.0, 0.125
 # the mean z² with no change, and the memory, up to which that is looked for
 _MOST_MISFIT, _MOST_PHI = 1.5, 0.7
 _LEAK_ERRORS = 2.2  # by so much the root of a χ² passes that of its freedom, at the best of the splits
-_NEAR_PEAK = 0.85  # of the summed z² beyond chance, at a row that may be the same step's
+_CLEAR_STEP = 5.0  # a mean z² at which many columns show the step on their own
+_NEAR_PEAK = 0.95  # of the summed z², at a row that may be the same step's
 _CONTROL_ROWS = 8  # a shorter side says nothing about the slow noise
 
 
@@ -219,23 +220,23 @@ def _projections(
         series, doubt = passes.thin_projection(panel, reading, tests, tau, null, loud.row)
         return series * passed, doubt * passed
 
-    def place(curves: Curves) -> Array:
-        if most == 1:
-            return passes.place_of(b, curves.dense)
-        # Capped z² place a clear step badly, and one that joins the basis at the wrong row is not taken out.
-        # The columns that stand out choose among the rows near the peak, lest they lead to another change.
-        excess = curves.dense - live
-        near = excess >= _NEAR_PEAK * xp.max(excess, axis=-1, keepdims=True)
-        curves = curves._replace(sparse=xp.where(near, curves.sparse, -math.inf))
-        return _best_split(b, curves, live, first.typical, panel.columns)
+    def is_clear(curves: Curves) -> Array:
+        return xp.any(curves.dense > _CLEAR_STEP * live, axis=-1)
+
+    def sharpened(curves: Curves) -> Array:
+        """Capped z² place a clear step badly, and one that joins the basis at a wrong row is not taken out."""
+        near = curves.dense >= _NEAR_PEAK * xp.max(curves.dense, axis=-1, keepdims=True)
+        return passes.place_of(b, xp.where(near, curves.sparse, -math.inf))
 
     nothing = b.full((*panel.batch, rows), 0.0), b.full((*panel.batch, 1), 0.0)
     reading, found, known = first, list[tuple[Array, Array]](), list(first.rows.basis)
     curves = curves._replace(dense=(dense := curves.dense / loud.split))
     while len(found) < most and b.flow.possible(going := worth(curves.dense) & plain):
-        tau = place(curves)
+        tau = passes.place_of(b, curves.dense)
+        tau = xp.where(is_clear(curves), sharpened(curves), tau) if most > 1 else tau
         found.append(b.flow.when(going, functools.partial(project, reading, tau), nothing))
-        if len(found) == most or not b.flow.known(found[-1][1] > 0):
+        # A clear step needs no projection, and spoils its own control if it was taken for a trend.
+        if len(found) == most or not b.flow.known((found[-1][1][..., 0] > 0) | is_clear(curves)):
             break
         known.append(before(b, rows, tau) / math.sqrt(rows))
         constants = passes.row_constants(
