@@ -224,7 +224,7 @@ def _projections(
         return xp.any(curves.dense > _CLEAR_STEP * live, axis=-1)
 
     def sharpened(curves: Curves) -> Array:
-        """Capped z² place a clear step badly, and one that joins the basis at a wrong row is not taken out."""
+        """Capped z² place a clear step badly, and a step in the basis at a wrong row leaves a rest."""
         near = curves.dense >= _NEAR_PEAK * xp.max(curves.dense, axis=-1, keepdims=True)
         return passes.place_of(b, xp.where(near, curves.sparse, -math.inf))
 
