@@ -7,7 +7,7 @@ from ..._backends import Array, Backend, Parts, Window, tree_map
 from ..._panel import Panel, Tally
 from ..evidence.sparsity import hinge
 from ..noise import swell
-from ..vectors import average, before, finite, inner, padded, ramp, ratio, shifted, tail_sums, total
+from ..vectors import average, before, finite, inner, padded, pick, ramp, ratio, shifted, tail_sums, total
 from . import steps
 from .steps import Cleaning, Left, Moments, Rows, Sides, Splits, Whitening
 
@@ -304,6 +304,25 @@ def rankings(xp: Any, column: tuple[Moments, Typical, Array, Array]) -> tuple[Ar
     return alive(xp.maximum(peak, favour)), alive(peak * xp.minimum(deflation, 1.0)), alive(own)
 
 
+def _netted(b: Backend, rows: Rows, step: Array) -> tuple[Array, Array]:
+    """The `step` less its mean, and less what the basis explains too."""
+    weights = _weights(b, rows)
+    step = step - total(b, step * weights) / total(b, weights)
+    if not rows.basis:
+        return step, step
+    basis = b.xp.stack(rows.basis, axis=-2)
+    return step, step - (inner(b, basis, (step * weights)[..., None, :]).mT @ basis)[..., 0, :]
+
+
+def variance_at(b: Backend, rows: Rows, loud: Uneven, tau: Array) -> Array:
+    """(..., 1): of a z at `tau`. Beside a step in the basis, it rests on the few rows between the two."""
+    whole = pick(b, loud.split, tau)[..., None]
+    if not rows.basis:
+        return whole
+    netted = _netted(b, rows, 1 - before(b, loud.row.shape[-1], tau))[1]
+    return b.xp.maximum(whole, average(b, loud.row, netted * netted * _weights(b, rows)))
+
+
 def thin_projection(
     panel: Panel, reading: Reading, tests: Tests, tau: Array, null: Array, variance: Array
 ) -> tuple[Array, Array]:
@@ -325,10 +344,7 @@ def thin_projection(
     step, weights = 1 - before(b, panel.rows, tau), _weights(b, rows)
     sides = (average(b, variance, side * weights) for side in (step, 1 - step))
     within, false = variance - xp.where(step > 0, *sides), derivatives * null
-    step = netted = step - total(b, step * weights) / total(b, weights)
-    if rows.basis:
-        basis = xp.stack(rows.basis, axis=-2)
-        netted = step - (inner(b, basis, (step * weights)[..., None, :]).mT @ basis)[..., 0, :]
+    step, netted = _netted(b, rows, step)
     series = series - derivatives * within * step
     return series - whole * netted + xp.maximum(whole - false, 0.0) * step, xp.minimum(
         ratio(b, false, whole), 1.0

@@ -11,7 +11,7 @@ from ..evidence.scan import information, scores
 from ..evidence.sparsity import Census, dense_evidence, hinge, hinged_by_chance, rough_evidence
 from ..noise.cleaning import Columns, tidy
 from ..noise.shared import Options, Separated, Shared, find_shared, own_noise, separate
-from ..vectors import average, before, beyond_chance, clip, finite, garrote, one_hot, pick, ramp, ratio, total
+from ..vectors import average, before, beyond_chance, clip, finite, garrote, one_hot, ramp, ratio, total
 from . import passes
 from .passes import Curves, Reading, Tests, Typical, Uneven
 from .steps import Rows
@@ -214,7 +214,7 @@ def _projections(
             xp.where(n[..., None] >= _CONTROL_ROWS, total(b, z2) / live, math.inf) for z2, n in sides
         )
         null = beyond_chance(b, finite(b, xp.minimum(early, late)), 1.0, 2 / live) ** 2
-        sound, null = null < _MOST_MISFIT, xp.maximum(null, pick(b, loud.split, tau)[..., None])
+        sound, null = null < _MOST_MISFIT, xp.maximum(null, passes.variance_at(b, reading.rows, loud, tau))
         sums = total(b, xp.minimum(tests.z**2, passes.steps.DENSE_CAP))
         passed = b.cast(sound & (_dense_evidence(b, sums, live, first.typical, null) > 0))
         series, doubt = passes.thin_projection(panel, reading, tests, tau, null, loud.row)
