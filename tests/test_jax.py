@@ -160,3 +160,16 @@ def test_the_estimator_lowers_for_cuda_at_full_precision():
     exported = jax.export.export(jax.jit(job), platforms=["cuda"])(shape)
     products = [line for line in exported.mlir_module().splitlines() if "stablehlo.dot_general" in line]
     assert exported.platforms == ("cuda",) and products and all("HIGHEST" in line for line in products)
+
+
+@pytest.mark.slow
+def test_a_few_awkward_members_of_a_batch():
+    xs = np.random.default_rng(0).normal(size=(64, 40, 4)).astype(np.float32)
+    xs[[3, 40]] = np.cumsum(xs[[3, 40]], axis=1)
+    taus = 10 + np.arange(64) % 20
+    xs += 12 * (np.arange(40) >= taus[:, None])[..., None]
+    assert_same(fit := cpxp.locate(jnp.asarray(xs)), cpxp.locate(xs), 1e-2)
+    np.testing.assert_array_equal(fit.tau, taus)
+    xs[7, 5, 2] = np.nan
+    with pytest.raises(ValueError, match="7"):
+        cpxp.locate(jnp.asarray(xs))

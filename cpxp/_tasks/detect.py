@@ -87,4 +87,4 @@ def detect(x: Any, *, n_resamples: int, serial: bool, rng: Any, **reading: Any) 
     data = accept(x, least_rows=4, **reading)
     data.b.random.key(rng)  # nothing is drawn, but a value that was never a seed is still an error
     job = _test, (method, least), footprint(data, method)._replace(result=3)
-    return Detection(*compute_valid(data, lambda found: found[2] == Status.INVALID.value, *job))
+    return Detection(*compute_valid(data, lambda found: found[2] == Status.INVALID.value, job))

@@ -21,11 +21,13 @@ from .._backends import (
     is_sparse,
     is_traced,
     to_host,
+    tree_map,
 )
 from .._panel import Panel, Source
 from .options import byte_count, one_of, size_text, whole_number
 
 _MOST_SPARSE_CELLS = 10**11
+_FEWEST_MENDED = 16  # members of a batch
 _COARSE = 0.05  # of a column's spread: a rounding step beyond it spoils the answer
 
 
@@ -171,6 +173,9 @@ class Footprint(NamedTuple):
     result: int
 
 
+Work = tuple[Callable[..., Any], Any, Footprint]  # a function, its options, and what it holds
+
+
 class _Job(NamedTuple):
     fn: Callable[..., Any]
     options: Any
@@ -224,17 +229,40 @@ def compute(
         raise why_invalid(data) from None
 
 
+def _mended(data: Data, hasty: Any, failed: Array, job: Work, per_member: tuple[Array, ...]) -> Any:
+    """The `hasty` result with the members that `failed` computed in full, or None if they are not few."""
+    b, xp = data.b, data.b.xp
+    if failed.ndim != 1 or data.time_axis != 1 or not (b.divisible and b.holds(data.array)):
+        return None
+    marks = to_host(failed)
+    members = np.flatnonzero(marks)
+    # A power of two, so that few shapes are compiled.
+    if 2 * (count := max(1 << (len(members) - 1).bit_length(), _FEWEST_MENDED)) > len(marks):
+        return None
+    some = lambda a: xp.take(a, b.indices(np.resize(members, count)), axis=0)
+    full = compute(replace(data, array=some(data.array)), *job, per_member=tuple(map(some, per_member)))
+    places = b.indices(np.where(marks, len(marks) + np.cumsum(marks) - 1, np.arange(len(marks))))
+    return tree_map(lambda *both: xp.take(xp.concat(both, axis=0), places, axis=0), hasty, full)
+
+
 def compute_valid(
-    data: Data, invalid: Callable[[Any], Array], *job: Any, tries: bool = True, **options: Any
+    data: Data,
+    invalid: Callable[[Any], Array],
+    job: Work,
+    tries: bool = True,
+    per_member: tuple[Array, ...] = (),
 ) -> Any:
     """`compute`, raising if the result is known to be `invalid`.
 
     If it `tries`, the backend may first do so in haste.
     """
+    result = None
     for b in data.b.attempts(data.array)[:-1] if tries else ():
-        if not bool(b.xp.any(invalid(result := compute(replace(data, b=b), *job, **options)))):
-            return result
-    result = compute(data, *job, **options)
+        hasty = compute(replace(data, b=b), *job, per_member=per_member)
+        if not bool(b.xp.any(failed := invalid(hasty))):
+            return hasty
+        result = _mended(data, hasty, failed, job, per_member)
+    result = compute(data, *job, per_member=per_member) if result is None else result
     require_valid(data, invalid(result))
     return result
 

@@ -103,7 +103,5 @@ def locate(
     )
     method, given = _split_off_numbers(data, method)
     job, tries = (estimate, method, footprint(data, method)), isinstance(method, Adaptive)
-    fit: Estimate = compute_valid(
-        data, lambda fit: fit.status == INVALID, *job, tries=tries, per_member=given
-    )
+    fit: Estimate = compute_valid(data, lambda fit: fit.status == INVALID, job, tries=tries, per_member=given)
     return ChangePoint(*fit, method=name_of(method))
