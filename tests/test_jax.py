@@ -171,5 +171,5 @@ def test_a_few_awkward_members_of_a_batch():
     assert_same(fit := cpxp.locate(jnp.asarray(xs)), cpxp.locate(xs), 1e-2)
     np.testing.assert_array_equal(fit.tau, taus)
     xs[7, 5, 2] = np.nan
-    with pytest.raises(ValueError, match="7"):
+    with pytest.raises(ValueError, match=r"row 5, column 2 of data set \(7,\)"):
         cpxp.locate(jnp.asarray(xs))

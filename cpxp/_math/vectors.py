@@ -139,7 +139,6 @@ def moving_average(b: Backend, a: Array, reach: int) -> Array:
 
 
 @elementwise
-@elementwise
 def beyond_chance(b: Backend, value: Array, base: Array | float, variance: Array | float) -> Array:
     """`base`, unless `value` is two standard errors above it, and then nearly `value`.
 

@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 from ..._backends import Array, Backend, Parts, Window, tree_map
 from ..._panel import Panel, Tally
 from ..evidence.sparsity import hinge
-from ..noise import swell
-from ..vectors import average, before, finite, inner, padded, pick, ramp, ratio, shifted, tail_sums, total
+from ..vectors import before, finite, padded, ramp, ratio, shifted, tail_sums, total
 from . import steps
 from .steps import Cleaning, Left, Moments, Rows, Sides, Splits, Whitening
 
@@ -51,7 +50,7 @@ def row_constants(b: Backend, rows: int, trust: Array = None, basis: Array = Non
     return Rows(paired, trust, tuple(b.xp.unstack(padded(b, basis, size, -2), axis=-2)))
 
 
-def _weights(b: Backend, rows: Rows) -> Array:
+def row_weights(b: Backend, rows: Rows) -> Array:
     return b.xp.ones_like(rows.paired) if rows.trust is None else rows.trust
 
 
@@ -113,7 +112,7 @@ def _net_of_gaps(xp: Any, column: tuple[Any, Any, Any, Tally]) -> tuple[Array, .
 
 
 def measure(panel: Panel, rows: Rows, cleaning: Cleaning, typical: Typical) -> Reading:
-    b, weights = panel.b, _weights(panel.b, rows)
+    b, weights = panel.b, row_weights(panel.b, rows)
     cleaning = cleaning._replace(loadings=())
     if rows.basis:
         loadings, uneven = panel.fold(steps.Loadings(panel.omit), rows, cleaning).sums
@@ -167,7 +166,7 @@ def whiten(xp: Any, column: tuple[Moments, Typical]) -> Whitening:
 
 def left_by_basis(b: Backend, rows: Rows) -> tuple[Array, Left]:
     """(..., T): a step's information at each row, and what the basis leaves of it."""
-    weights = _weights(b, rows)
+    weights = row_weights(b, rows)
     later = tail_sums(b, weights)
     information = b.xp.maximum(later - later * later / total(b, weights), 0.0)
     share = b.xp.ones_like(information)
@@ -202,22 +201,6 @@ def read(panel: Panel, rows: Rows, typical: Typical, outliers: bool) -> tuple[Re
     parts = panel.in_strips(on_strip)
     cleaning, moments, peak = parts.joined
     return Reading(rows, cleaning, moments, typical), Curves(peak, *parts.summed)
-
-
-class Uneven(NamedTuple):
-    """What the rows' weights leave of their unevenness, each (..., T)."""
-
-    row: Array  # each row's variance, over the mean
-    split: Array  # the mean z² of a step there, with no change
-
-
-def unevenness(panel: Panel, reading: Reading) -> Uneven:
-    b, rows, moves = panel.b, reading.rows, reading.moments.moves
-    even = rows._replace(paired=b.cast(rows.paired > 0))
-    column = reading.cleaning, finite(b, ratio(b, moves.counts * b.cast(moves.sums > 0), moves.sums))
-    found = swell.from_moves(b, *panel.fold(steps.Moves(panel.omit), even, column).by_row)
-    found = swell.under(b, found, weights := _weights(b, rows))
-    return Uneven(found.variance, swell.for_splits(b, found, weights))
 
 
 def is_valid(b: Backend, reading: Reading) -> Array:
@@ -282,7 +265,7 @@ def contrast(panel: Panel, reading: Reading, low: Array, tau: Array, high: Array
     used = panel.used_rows(edges[4] - edges[0]) if not panel.batch else None
     found = panel.fold(steps.Contrast(panel.omit), (rows, marks), reading.cleaning, used).sums
     parts = tuple(
-        _counted(b, part, mark * _weights(b, rows))
+        _counted(b, part, mark * row_weights(b, rows))
         for part, mark in zip(found.parts, marks.parts, strict=True)
     )
     sides = Sides(parts, _counted(b, found.move, marks.move * rows.paired), Tally(None, None))
@@ -302,53 +285,6 @@ def rankings(xp: Any, column: tuple[Moments, Typical, Array, Array]) -> tuple[Ar
     deflation = (1.02 - own) * (1.02 + shrunk) / ((1.02 + own) * (1.02 - shrunk))
     alive = lambda a: xp.where(peak > 0, a, -1.0)
     return alive(xp.maximum(peak, favour)), alive(peak * xp.minimum(deflation, 1.0)), alive(own)
-
-
-def _netted(b: Backend, rows: Rows, step: Array) -> tuple[Array, Array]:
-    """The `step` less its mean, and less what the basis explains too."""
-    weights = _weights(b, rows)
-    step = step - total(b, step * weights) / total(b, weights)
-    if not rows.basis:
-        return step, step
-    basis = b.xp.stack(rows.basis, axis=-2)
-    return step, step - (inner(b, basis, (step * weights)[..., None, :]).mT @ basis)[..., 0, :]
-
-
-def variance_at(b: Backend, rows: Rows, loud: Uneven, tau: Array) -> Array:
-    """(..., 1): of a z at `tau`. Beside a step in the basis, it rests on the few rows between the two."""
-    whole = pick(b, loud.split, tau)[..., None]
-    if not rows.basis:
-        return whole
-    netted = _netted(b, rows, 1 - before(b, loud.row.shape[-1], tau))[1]
-    return b.xp.maximum(whole, average(b, loud.row, netted * netted * _weights(b, rows)))
-
-
-def thin_projection(
-    panel: Panel, reading: Reading, tests: Tests, tau: Array, null: Array, variance: Array
-) -> tuple[Array, Array]:
-    """The data along a faint jump in many columns, and by how much more than one its z varies with no change.
-
-    The direction was fitted on the same rows, so noise alone gives the series a step. By Stein's lemma that
-    is the sum of the direction's derivatives, which is taken off. `null` is the mean z² where nothing
-    changes, and each row has a part in the false step that goes with its `variance`.
-    """
-    b, xp, rows = panel.b, panel.b.xp, reading.rows
-    white = panel.per_column(whiten, (reading.moments, reading.typical))
-    faint = b.cast((tests.z * tests.z < steps.DENSE_CAP) & (white.precision > 0))
-    z = finite(b, tests.z * faint)
-    column = reading.cleaning, white.mean, z * xp.sqrt(white.precision), z * z * tests.per_jump
-    series, observed = panel.fold(steps.Along(panel.omit), rows, column).by_row
-    whole, derivatives = total(b, column[-1]), inner(b, faint, tests.per_jump)
-    # A row that lacks some of the columns shows only part of the jump.
-    series = series if observed is None else ratio(b, series * whole, observed)
-    step, weights = 1 - before(b, panel.rows, tau), _weights(b, rows)
-    sides = (average(b, variance, side * weights) for side in (step, 1 - step))
-    within, false = variance - xp.where(step > 0, *sides), derivatives * null
-    step, netted = _netted(b, rows, step)
-    series = series - derivatives * within * step
-    return series - whole * netted + xp.maximum(whole - false, 0.0) * step, xp.minimum(
-        ratio(b, false, whole), 1.0
-    )
 
 
 def place_of(b: Backend, curve: Array) -> Array:

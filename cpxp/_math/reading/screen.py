@@ -12,8 +12,8 @@ from ..evidence.sparsity import Census, dense_evidence, hinge, hinged_by_chance,
 from ..noise.cleaning import Columns, tidy
 from ..noise.shared import Options, Separated, Shared, find_shared, own_noise, separate
 from ..vectors import average, before, beyond_chance, clip, finite, garrote, one_hot, ramp, ratio, total
-from . import passes
-from .passes import Curves, Reading, Tests, Typical, Uneven
+from . import passes, thin
+from .passes import Curves, Reading, Tests, Typical
 from .steps import Rows
 
 LONGEST = 1280  # rows that are thought about at once; a longer series is seen through views
@@ -203,7 +203,7 @@ def _projections(
     )
     zero, even = b.as_index(b.full(panel.batch, 0.0)), xp.ones_like(curves.dense)
     loud = b.flow.when(
-        worth(curves.dense) & plain, lambda: passes.unevenness(panel, first), Uneven(even, even)
+        worth(curves.dense) & plain, lambda: thin.unevenness(panel, first), thin.Uneven(even, even)
     )
 
     def project(reading: Reading, tau: Array) -> tuple[Array, Array]:
@@ -214,10 +214,10 @@ def _projections(
             xp.where(n[..., None] >= _CONTROL_ROWS, total(b, z2) / live, math.inf) for z2, n in sides
         )
         null = beyond_chance(b, finite(b, xp.minimum(early, late)), 1.0, 2 / live) ** 2
-        sound, null = null < _MOST_MISFIT, xp.maximum(null, passes.variance_at(b, reading.rows, loud, tau))
+        sound, null = null < _MOST_MISFIT, xp.maximum(null, thin.variance_at(b, reading.rows, loud, tau))
         sums = total(b, xp.minimum(tests.z**2, passes.steps.DENSE_CAP))
         passed = b.cast(sound & (_dense_evidence(b, sums, live, first.typical, null) > 0))
-        series, doubt = passes.thin_projection(panel, reading, tests, tau, null, loud.row)
+        series, doubt = thin.projection(panel, reading, tests, tau, null, loud.row)
         return series * passed, doubt * passed
 
     def is_clear(curves: Curves) -> Array:
