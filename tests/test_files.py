@@ -157,3 +157,12 @@ def test_the_size_limit(load, monkeypatch, form):
     monkeypatch.setattr(opening, "TEXT_LIMIT", 500)
     with pytest.raises(ValueError, match=r"over the limit.*\.npy"):
         load(FORMS[form])
+
+
+@pytest.mark.parametrize("zone", ["Z", "+02:00", "-0500", " UTC", " +01:00", ".123456789Z", ".5+05:30"])
+@pytest.mark.parametrize("separator", "T ")
+def test_iso_times_keep_their_zone(load, separator, zone):
+    times = [f"2018-07-31{separator}18:22:{second:02}{zone}" for second in range(0, 60, 5)]
+    loaded = load("time,pace\n" + "".join(f"{time},{i % 5}.5\n" for i, time in enumerate(times)))
+    assert list(loaded.index) == [pd.Timestamp(time).floor("us") for time in times]
+    assert loaded.columns == ("pace",)

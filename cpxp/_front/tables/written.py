@@ -48,13 +48,14 @@ def _likelier(
         return (
             second if second[0].period and np.mean(np.diff(months) != 0) < 0.5 and len(cells) > 1 else first
         )
-    if first[1] == second[1]:
+    # Spellings that agree on every day differ only in detail, such as a zone, and the first keeps the most.
+    differing = [cell for cell, a, z in zip(cells, first[1], second[1], strict=True) if a.date() != z.date()]
+    if not differing:
         return first
     spread = [_unevenness(np.array([key_of(value) for value in parsed])) for _, parsed in (first, second)]
     if max(spread) > 4 * min(spread):
         return first if spread[0] < spread[1] else second
-    example = next(cell for cell, a, z in zip(cells, first[1], second[1], strict=True) if a != z)
-    cause = f"Column {name} has dates such as {quoted(example)} that read day first or month first."
+    cause = f"Column {name} has dates such as {quoted(differing[0])} that read day first or month first."
     raise Unclear(cause, "--date-order dmy", "--date-order mdy")
 
 
