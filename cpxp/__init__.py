@@ -1,6 +1,6 @@
 """When did the mean of this high-dimensional series change, and how sure can we be?"""
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 from ._front.api import detect, locate, read, segment
 from ._front.plots import plot
@@ -11,7 +11,7 @@ from ._studies.runner import study
 from ._studies.simulate import Simulation, simulate
 from ._tasks.change_point import ChangePoint
 from ._tasks.detect import Detection
-from ._tasks.methods import Adaptive, Inspect, PlugIn
+from ._tasks.methods import IID, Adaptive, Inspect, PlugIn
 from ._tasks.parts import (
     brownian_cdf,
     brownian_pdf,
@@ -26,6 +26,7 @@ from ._tasks.results import Pattern, Status
 from ._tasks.segmentation import Segmentation
 
 __all__ = [
+    "IID",
     "Adaptive",
     "ChangePoint",
     "Design",

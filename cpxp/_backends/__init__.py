@@ -2,7 +2,7 @@
 
 from .base import Backend
 from .flow import InvalidData
-from .folds import Past, Step, Totals
+from .folds import LONGEST_RUN, Past, Step, Totals
 from .host import HostArray, in_memory, is_sparse
 from .kernels import elementwise
 from .pieces import Array, Parts, Window, leaves, tree_map
@@ -24,6 +24,7 @@ from .symbols import program
 __all__ = [
     "ALWAYS_FITS",
     "BACKENDS",
+    "LONGEST_RUN",
     "Array",
     "Backend",
     "HostArray",

@@ -35,7 +35,7 @@ typedef long long whole;
 extern "C" __global__ void fold(
     const {cell}* __restrict__ x, whole member_stride, whole row_stride, whole column_stride,
     whole members, whole rows, whole columns, whole warps, whole fresh,
-    real* carried, real* out, real* by_row{parameters}
+    real* carried, real* out, real* by_row, real* by_run{parameters}
 ) {{
     const whole warp = ((whole) blockIdx.x * blockDim.x + threadIdx.x) / {warp}, m = warp / warps;
     const int lane = threadIdx.x % {warp};
@@ -106,6 +106,15 @@ def fold_source(program: Program, cell: str, real: str) -> str:
             f"for (int by = {WARP // 2}; by; by /= 2) "
             f"across{i} += __shfl_down_sync(0xffffffffu, across{i}, by);",
             f"if (!lane) by_row[({i} * members * warps + warp) * rows + t] += across{i};",
+        ]
+    for i, name in enumerate(leaves(program.totals.by_run)):
+        run, runs = program.run, f"((rows + {program.run - 1}) / {program.run})"
+        load.append(f"real run{i} = 0;")
+        step += [
+            f"run{i} += {name};",
+            f"if ((t + 1) % {run} == 0 || t + 1 == rows) {{",
+            f"if (inside) by_run[(({i} * members + m) * {runs} + t / {run}) * columns + j] = run{i};",
+            f"run{i} = 0; }}",
         ]
     parts = {"load": load, "clear": clear, "step": step, "flush": flush, "store": store}
     return _TEMPLATE.format(

@@ -86,6 +86,7 @@ class _Folder(Folder):
         out = cupy.empty((len(code.per_column), *batch, columns), real)
         count = len(leaves(code.totals.by_row))
         by_row = (cupy.zeros if count else cupy.empty)((count, *batch, warps, rows), real)
+        by_run = cupy.empty((len(leaves(code.totals.by_run)), *batch, -(-rows // code.run), columns), real)
         sizes = map(np.int64, (members, rows, columns, warps, not carried))
         arguments = (
             x,
@@ -94,11 +95,12 @@ class _Folder(Folder):
             state,
             out,
             by_row,
+            by_run,
             *(w for a in constants for w in (a, *_strides(a))),
         )
         kernel = _kernel(code, x.dtype.name, np.dtype(real).name)
         kernel((-(-members * warps * WARP // _BLOCK),), (_BLOCK,), arguments)
-        return code.results(out, by_row.sum(axis=-2) if count else ()), tuple(state)
+        return code.results(out, by_row.sum(axis=-2) if count else (), by_run), tuple(state)
 
 
 class _Kernels(Kernels):

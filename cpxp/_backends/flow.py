@@ -4,6 +4,7 @@ An eager library skips the work that no member of the batch needs, and a tracing
 """
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
@@ -16,6 +17,11 @@ from .progress import progress
 State = TypeVar("State")
 
 _THINNEST_PIECE = 256  # columns
+
+
+def thinning(size: int, entries: int) -> int:
+    """The power of two by which `size` positions were thinned to so many `entries`."""
+    return 1 << (-(-size // entries) - 1).bit_length()
 
 
 class InvalidData(Exception):
@@ -70,9 +76,9 @@ class Flow(Job):
         """`new` for the chosen members of the batch and `old` for the others."""
         if not chosen.ndim:
             return new if self.possible(chosen) else old
-        return self._merge(chosen, new, old) if self.possible(~chosen) else new
+        return self.merge(chosen, new, old) if self.possible(~chosen) else new
 
-    def _merge(self, chosen: Array, new: State, old: State) -> State:
+    def merge(self, chosen: Array, new: State, old: State) -> State:
         def pick(a: Array, c: Array) -> Array:
             flags = self.xp.reshape(chosen, (*chosen.shape, *[1] * (a.ndim - chosen.ndim)))
             return a if a is c else self.xp.where(flags, a, c)
@@ -103,7 +109,7 @@ class Flow(Job):
             )
         )
         spread = lambda a: xp.reshape(xp.take(a, places, axis=0), (*needed.shape, *a.shape[1:]))
-        return self._merge(needed, tree_map(spread, found), default)
+        return self.merge(needed, tree_map(spread, found), default)
 
     def apart(self, needed: Array, fn: Callable[[Any], State], given: Any, default: State) -> State:
         """As `only`, for long work whose course differs from member to member."""
@@ -130,7 +136,10 @@ class Flow(Job):
         return self.xp.take(self.xp.stack(rows), self.b.indices(np.cumsum(flags) * flags), axis=0)
 
     def sweep(self, fn: Callable[[Window], Parts], size: int, step: int, axis: int = -1) -> Parts:
-        """Run `fn` on consecutive windows, joining its `joined` arrays along `axis` (0 or -1)."""
+        """Run `fn` on consecutive windows, joining its `joined` arrays along `axis` (0 or -1).
+
+        They have an entry for each position, or one for every 2, 4 or 8, if that number divides `step`.
+        """
         if step >= size:
             return fn(Window.whole(size))
         return self._combine(lambda windows: self.each(fn, windows), size, step, axis)
@@ -153,8 +162,13 @@ class Flow(Job):
 
         def allocate(piece: Array) -> Array:
             shape = list(piece.shape)
-            shape[axis] = size
+            shape[axis] = -(-size * piece.shape[axis] // step)
             return xp.empty(tuple(shape), dtype=piece.dtype, device=self.b.device)
+
+        def place(start: int, out: Array, piece: Array) -> None:
+            first = start // thinning(size, out.shape[axis])
+            span = slice(first, first + piece.shape[axis])
+            out[(span, ...) if axis == 0 else (..., span)] = piece
 
         result = None
         with contextlib.closing(run(windows)) as pieces:
@@ -164,9 +178,7 @@ class Flow(Job):
                 else:
                     summed = tree_map(xp.add, result.summed, part.summed)
                     result = Parts(result.joined, summed, tree_map(xp.maximum, result.largest, part.largest))
-                span = slice(window.start, window.start + window.size)
-                at = (span, ...) if axis == 0 else (..., span)
-                tree_map(lambda out, piece, at=at: out.__setitem__(at, piece), result.joined, part.joined)
+                tree_map(functools.partial(place, window.start), result.joined, part.joined)
         assert result is not None
         return result
 

@@ -4,6 +4,8 @@ A step is ``step(xp, past, cell, row, column) -> Totals``. `row` and `column` ar
 shaped (..., T) and (..., p), in which a last axis of one is broadcast and `None` switches a feature off. The
 step's memory is `past`. Because that offers only a delay and a running sum, the same step works on one cell
 at a time, as the compiled drivers run it, and on a whole block, as it is run here.
+
+A step that gives sums `by_run` has an attribute `run`: 2, 4 or 8 rows. Its blocks start at multiples of that.
 """
 
 from collections.abc import Callable
@@ -19,6 +21,10 @@ class Totals(NamedTuple):
     sums: Any = ()  # over the rows, (..., p)
     maxima: Any = ()  # over the rows, (..., p)
     by_row: Any = ()  # sums over the columns, (..., T)
+    by_run: Any = ()  # sums over each run of rows, of which the last may be short, (..., runs, p)
+
+
+LONGEST_RUN = 8
 
 
 class Past(Protocol):
@@ -98,5 +104,12 @@ class Folder(Job):
             tree_map(b.kernels.column_sums, terms.sums),
             tree_map(lambda a: xp.max(a, axis=-2), terms.maxima),
             tree_map(lambda a: (a @ ones)[..., 0], terms.by_row),
+            tree_map(lambda a: self._run_sums(a, getattr(step, "run", 1)), terms.by_run),
         )
         return totals, tuple(past.left)
+
+    def _run_sums(self, a: Array, run: int) -> Array:
+        *batch, rows, columns = a.shape
+        if rows % run:
+            a = self.xp.concat([a, self.b.full((*batch, -rows % run, columns), 0.0)], axis=-2)
+        return self.b.kernels.column_sums(self.xp.reshape(a, (*batch, -1, run, columns)))

@@ -11,6 +11,7 @@ from .pieces import Array, Job, tree_map
 Formula = TypeVar("Formula", bound=Callable[..., Array])
 
 _DRIFTS_FROM = 2**11  # terms in a float32 running sum
+_LONGEST_TABLE = 512  # rows, up to which the cosine transform is a matrix product
 
 
 def _waves(rows: int) -> np.ndarray:
@@ -19,7 +20,13 @@ def _waves(rows: int) -> np.ndarray:
     return np.concatenate([np.cos(angle), np.sin(angle)]) * np.sqrt(2 / rows)
 
 
-@functools.lru_cache(maxsize=32)
+def _half_turns(rows: int) -> tuple[np.ndarray, np.ndarray]:
+    """The phase of half a row at each frequency, which turns a Fourier transform into a cosine one."""
+    angle = np.arange(rows) * (np.pi / (2 * rows))
+    return np.cos(angle) * np.sqrt(2 / rows), np.sin(angle) * np.sqrt(2 / rows)
+
+
+@functools.lru_cache(maxsize=128)
 def _shelf(*key: Any) -> list[Any]:
     """Where the table with this key is kept while it is among those last used."""
     return []
@@ -43,8 +50,11 @@ class Kernels(Job):
         b = self.b
         shelf = _shelf(self.xp.__name__, str(b.device), b.itemsize, make, *arguments)
         if not shelf:
-            shelf.append(tree_map(b.array, make(*arguments)))
+            shelf.append(tree_map(self._placed, make(*arguments)))
         return shelf[0]
+
+    def _placed(self, host: np.ndarray) -> Array:
+        return self.b.indices(host) if host.dtype.kind == "i" else self.b.array(host)
 
     def cumsum(self, a: Array, axis: int = -1) -> Array:
         """A running sum without the drift of a long float32 accumulation."""
@@ -99,14 +109,23 @@ class Kernels(Job):
 
     def to_cosines(self, a: Array) -> Array:
         """The orthonormal cosine transform (DCT-II) of the last axis, but for a factor √2 at frequency 0."""
-        return self.product(a, self.table(_waves, a.shape[-1])[: a.shape[-1], :].mT)
+        xp, rows = self.xp, a.shape[-1]
+        if rows <= _LONGEST_TABLE:
+            return self.product(a, self.table(_waves, rows)[:rows, :].mT)
+        cosine, sine = self.table(_half_turns, rows)
+        spectrum = xp.fft.rfft(a, n=2 * rows)[..., :rows]
+        return xp.real(spectrum) * cosine + xp.imag(spectrum) * sine
 
-    def from_cosines(self, a: Array, sines: Array = None) -> Array:
-        """The inverse of `to_cosines` for series of mean zero, plus the same sum over `sines`."""
-        waves = self.table(_waves, a.shape[-1])
-        if sines is None:
-            return self.product(a, waves[: a.shape[-1], :])
-        return self.product(self.xp.concat([a, sines], axis=-1), waves)
+    def from_cosines(self, a: Array, sines: bool = False) -> Array:
+        """The inverse of `to_cosines` for series of mean zero, or the same sum with `sines` for cosines."""
+        xp, rows = self.xp, a.shape[-1]
+        if rows <= _LONGEST_TABLE:
+            waves = self.table(_waves, rows)
+            return self.product(a, waves[rows:, :] if sines else waves[:rows, :])
+        cosine, sine = self.table(_half_turns, rows)
+        kind = xp.complex64 if self.b.itemsize == 4 else xp.complex128
+        turn = (xp.astype(cosine, kind) + 1j * xp.astype(sine, kind)) * (-1j * rows if sines else rows)
+        return xp.fft.irfft(a * turn, n=2 * rows)[..., :rows]
 
     def product(self, a: Array, matrix: Array) -> Array:
         """`a @ matrix` for one matrix that all the batch shares."""

@@ -35,6 +35,7 @@ class Program(NamedTuple):
     column_constants: int
     left: tuple[str, ...]  # what this row leaves for the next
     totals: Totals  # names, nested as the step returned them
+    run: int = 1  # the rows in each of the sums `by_run`
 
     @property
     def per_column(self) -> list[tuple[str, bool]]:
@@ -55,9 +56,9 @@ class Program(NamedTuple):
             words = [word if isinstance(word, str) else number(word) for word in operands]
             yield name, forms.get(operation, f"{{0}} {operation} {{1}}").format(*words)
 
-    def results(self, per_column: Any, by_row: Any) -> Totals:
+    def results(self, per_column: Any, by_row: Any, by_run: Any) -> Totals:
         """A kernel's output arrays, nested as the step's terms were."""
-        outputs = itertools.chain(per_column, by_row)
+        outputs = itertools.chain(per_column, by_row, by_run)
         return tree_map(lambda _: next(outputs), self.totals)
 
 
@@ -118,7 +119,8 @@ def _record(step: Step, row: Any, column: Any) -> Program:
     constants = recorder.named(row, "row"), recorder.named(column, "column")
     terms = step(recorder.namespace(_IN_STEPS), recorder, _Symbol(recorder, "cell"), *constants)
     names = tree_map(lambda symbol: symbol.name, terms)
-    return Program(tuple(recorder.lines), len(leaves(row)), len(leaves(column)), tuple(recorder.left), names)
+    counts = len(leaves(row)), len(leaves(column))
+    return Program(tuple(recorder.lines), *counts, tuple(recorder.left), names, getattr(step, "run", 1))
 
 
 def program(step: Step, row: Any, column: Any) -> Program:

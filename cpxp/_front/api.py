@@ -13,7 +13,7 @@ from .._tasks.change_point import ChangePoint
 from .._tasks.detect import Detection
 from .._tasks.inputs import BadCell
 from .._tasks.labels import printable
-from .._tasks.methods import Inspect, Method, as_method, uses
+from .._tasks.methods import IID, Adaptive, Inspect, Method, as_method, uses
 from .._tasks.options import flag, one_of, whole_number
 from .._tasks.segmentation import Segmentation
 from . import files
@@ -39,7 +39,7 @@ def _labelled(
     index, series, named = map(_several, names)
     values, labels, time_axis = laid_out(x, *axes, Reading(index=index, series=series, values=named))
     if options["nan_policy"] is None:
-        omits = isinstance(x, Table) and not uses(as_method(options.get("method", "adaptive")), Inspect)
+        omits = isinstance(x, Table) and not (task is _locate.locate and uses(as_method(options["method"]), Inspect))
         options["nan_policy"] = "omit" if omits else "raise"
     try:
         with choose(values).on_device():
@@ -131,7 +131,7 @@ def locate(
         Time runs down the rows, and any leading axes are a batch. It may be an array of any backend, a
         pandas, Polars, Arrow or xarray object, the result of `read`, a sparse matrix, or anything with a
         shape and slicing, which is read in blocks.
-    method : "adaptive", "plugin", "inspect", or an `Adaptive`, `PlugIn` or `Inspect`
+    method : "adaptive", "iid", "plugin", "inspect", or an `Adaptive`, `IID`, `PlugIn` or `Inspect`
     nan_policy : "raise" or "omit"
         "omit" treats NaN and masked cells as missing. The default is "raise", or "omit" for the result of
         `read`.
@@ -169,7 +169,8 @@ def locate(
 def detect(
     x: Any,
     *,
-    n_resamples: int = 199,
+    method: str | Adaptive | IID = "adaptive",
+    n_resamples: int | None = None,
     serial: bool = True,
     rng: Any = 0,
     nan_policy: str | None = None,
@@ -187,18 +188,21 @@ def detect(
     ----------
     x, nan_policy, time_axis, column_axes, index, series, values, backend, memory
         As for `locate`.
-    n_resamples : int
-        The p-value is never reported below 1 / (n_resamples + 1). Nothing is resampled, so more costs no
-        time.
+    method : "adaptive", "iid", "permutation", or an `Adaptive` or `IID`
+        "permutation" is exact if the rows are exchangeable when nothing changes, as samples or embeddings
+        are. It is wrong for a series with autocorrelation, a trend or a season.
+    n_resamples : int, optional
+        The permutations, by default 999. The other methods draw none, but if it is given they too report no
+        p-value below 1 / (n_resamples + 1).
     serial : bool
-        Allow for serial dependence.
+        Whether "adaptive" allows for autocorrelation and seasons.
     rng : int, numpy.random.Generator, JAX key or None
-        It has no effect, since the test draws no random numbers.
+        For the permutations.
 
     Examples
     --------
-    >>> float(cpxp.detect(cpxp.simulate(T=200, p=100, rng=0).x).pvalue)
-    0.005
+    >>> cpxp.detect(cpxp.simulate(T=200, p=100, rng=0).x)
+    Detection: the mean changed (p < 0.001)
     """
     reading = {"nan_policy": nan_policy, "backend": backend, "memory": memory}
     return _labelled(
@@ -206,6 +210,7 @@ def detect(
         x,
         (time_axis, column_axes),
         (index, series, values),
+        method=method,
         n_resamples=n_resamples,
         serial=serial,
         rng=rng,

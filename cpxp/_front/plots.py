@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._backends import Window, to_host
-from .._math.evidence.posterior import FAR
+from .._math.adaptive.inference import FAR
 from .._panel import Source
 from .._tasks.change_point import ChangePoint
 from .._tasks.columns import strongest

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from .._backends import Array, Backend
 from .vectors import before, fit_step, ratio, total
 
-OK, NO_SIGNAL, INVALID = 0, 1, 2
+OK, NO_SIGNAL, INVALID, MISFIT = range(4)
 NONE, STEP, GRADUAL, TRANSIENT, SEVERAL = range(5)
 
 
@@ -31,6 +31,7 @@ class Estimate(NamedTuple):
     pattern: Array
     effect: Array = None  # (..., p) each column's shift under its noise model, in the support or not
     error: Array = None  # (..., p) its standard error
+    diagnostics: Array = None  # (..., 7) see `adaptive.diagnostics`
 
 
 def status_of(b: Backend, valid: Array, signal: Array) -> Array:

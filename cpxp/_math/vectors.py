@@ -78,6 +78,49 @@ def tail_sums(b: Backend, a: Array) -> Array:
     return b.xp.flip(b.kernels.cumsum(b.xp.flip(a, axis=-1)), axis=-1)
 
 
+def cumulative(b: Backend, a: Array, axis: int = -1) -> Array:
+    """The sum of the first t entries, for t from zero to their number."""
+    first = a[..., :1] if axis == -1 else a[..., :1, :]
+    return b.xp.concat([b.xp.zeros_like(first), b.kernels.cumsum(a, axis)], axis=axis)
+
+
+def differences(a: Array) -> Array:
+    return a[..., 1:] - a[..., :-1]
+
+
+def centred(b: Backend, a: Array) -> Array:
+    return a - total(b, a) / a.shape[-1]
+
+
+def mean_square(b: Backend, a: Array) -> Array:
+    """Over the last axis, which is kept."""
+    return inner(b, a, a) / a.shape[-1]
+
+
+def along(b: Backend, a: Array, index: Array) -> Array:
+    """The entries of `a` at `index` on the last axis. The other axes broadcast, and `index` may be floats."""
+    xp, index = b.xp, b.as_index(index)
+    if math.prod(index.shape[:-1]) == 1 and index.ndim <= a.ndim:
+        return b.kernels.gather(a, xp.reshape(index, (-1,)), -1)
+    outer = np.broadcast_shapes(a.shape[:-1], index.shape[:-1])
+    spread = lambda c: c if c.shape[:-1] == outer else xp.broadcast_to(c, (*outer, c.shape[-1]))
+    return b.kernels.take(spread(a), spread(index))
+
+
+def moving_sum(b: Backend, a: Array, reach: int) -> Array:
+    """Over the entries within `reach` places, of which there are fewer at the ends."""
+    xp, size, sums = b.xp, a.shape[-1], cumulative(b, a)
+    ends = (xp.broadcast_to(end, (*a.shape[:-1], reach)) for end in (sums[..., :1], sums[..., -1:]))
+    sums = xp.concat([next(ends), sums, next(ends)], axis=-1)
+    return sums[..., 2 * reach + 1 :] - sums[..., :size]
+
+
+@elementwise
+def t_to_z(b: Backend, square: Array, df: Array | float) -> Array:
+    """The square of a Student variable, moved to the normal scale (Wallace, 1959)."""
+    return df * b.xp.log1p(square / df)
+
+
 def before(b: Backend, rows: int, tau: Array) -> Array:
     """One for the rows before `tau`, zero for the others."""
     return b.cast(b.arange(0, rows) < tau[..., None])
@@ -106,6 +149,11 @@ def log_sum_exp(b: Backend, a: Array, axis: int = -1) -> Array:
     return b.xp.log(b.xp.sum(terms, axis=axis)) + b.xp.squeeze(top, axis=axis)
 
 
+def softmax(b: Backend, a: Array, axis: int = -1) -> Array:
+    terms = b.xp.exp(b.xp.maximum(a - b.xp.max(a, axis=axis, keepdims=True), _NEGLIGIBLE))
+    return terms / b.xp.sum(terms, axis=axis, keepdims=True)
+
+
 def one_hot(b: Backend, index: Array, size: int) -> Array:
     return b.cast(index[..., None] == b.arange(0, size))
 
@@ -115,36 +163,6 @@ def ramp(b: Backend, size: int) -> Array:
     return b.cast(b.arange(0, size))
 
 
-def median_of(b: Backend, a: Array, counted: Array) -> Array:
-    """The median of the entries along the last axis that are `counted`, or zero if none is.
-
-    The axis is kept.
-    """
-    xp = b.xp
-    ordered = xp.sort(xp.where(counted > 0, a, math.inf), axis=-1, stable=False)
-    count = xp.broadcast_to(total(b, b.cast(counted > 0)), (*a.shape[:-1], 1))
-    middle = b.as_index(xp.maximum(xp.concat([count - 1, count], axis=-1), 0.0) / 2)
-    return xp.where(count > 0, total(b, b.kernels.take(ordered, middle)) / 2, 0.0)
-
-
-def moving_average(b: Backend, a: Array, reach: int) -> Array:
-    """Over the entries within `reach` places, of which there are fewer at the ends."""
-    xp, size = b.xp, a.shape[-1]
-    sums = b.kernels.cumsum(xp.concat([xp.zeros_like(a[..., :1]), a], axis=-1))
-    places = np.arange(size)
-    low, high = np.maximum(places - reach, 0), np.minimum(places + reach + 1, size)
-    return (
-        b.kernels.gather(sums, b.indices(high), -1) - b.kernels.gather(sums, b.indices(low), -1)
-    ) / b.array(high - low)
-
-
-@elementwise
-def beyond_chance(b: Backend, value: Array, base: Array | float, variance: Array | float) -> Array:
-    """`base`, unless `value` is two standard errors above it, and then nearly `value`.
-
-    A correction that is applied this way costs clean data almost nothing.
-    """
-    return base + garrote(b, b.xp.maximum(value - base, 0.0), 4 * variance)
 
 
 def padded(b: Backend, a: Array, size: int, axis: int = -1) -> Array:

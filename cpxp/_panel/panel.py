@@ -13,6 +13,7 @@ _CACHE_LINE = 16  # numbers
 _SPARSE_FROM = 2**12  # columns; with fewer, looking for zeros costs more than it saves
 _SPARSE_SHARE = 1 / 64  # of the columns, up to which gathering them is quicker than reading them all
 _SKIPS_ROWS_FROM = 2**18  # cells
+_FUSED_STRIP = 4  # blocks; a fused fold makes no temporaries, so it can take more at once
 
 
 @dataclass(frozen=True)
@@ -49,17 +50,22 @@ class Panel:
         data = self.b.constant(self.source.data) if self.source.resident else self.source.data
         return self if data is self.source.data else replace(self, source=replace(self.source, data=data))
 
-    def in_strips(self, fn: Callable[["Panel"], Parts]) -> Parts:
-        """`fn` of this panel, or of each strip of it if it is streamed that way, so that several folds share
-        a fetch.
+    def between(self, rows: Window) -> "Panel":
+        return replace(self, source=replace(self.source, span=rows))
+
+    def in_strips(self, fn: Callable[["Panel", Window], Parts]) -> Parts:
+        """`fn` of each strip of wide data and its window, so that several folds share one fetch, from a file
+        or into the cache. Tall data is one strip.
         """
-        b, (strips, thickness) = self.b, self.source.plan
-        if self.source.resident or not strips:
-            return fn(self)
+        b, source, (strips, thickness) = self.b, self.source, self.source.plan
+        if source.resident and strips and b.folder.fuses(source.whole(), self.cells):
+            thickness = thickness * _FUSED_STRIP if b.room.on_cpu else self.columns
+        if not strips or (source.resident and thickness >= self.columns):
+            return fn(self, Window.whole(self.columns))
 
         def on_strip(w: Window) -> Parts:
-            block = self.source.read(Window.whole(self.rows), w)
-            return fn(Panel(Source(b, block, block.ndim - 2, job=self.cells), self.omit))
+            block = source.stored(Window.whole(self.rows), w)
+            return fn(Panel(Source(b, block, block.ndim - 2, job=self.cells), self.omit), w)
 
         return b.flow.sweep(on_strip, self.columns, thickness)
 
@@ -96,22 +102,25 @@ class Panel:
 
         def on_strip(window: Window) -> Parts:
             totals = on_block(rows, window)[0]
-            return Parts(joined=totals[:2], summed=totals.by_row)
+            return Parts(joined=totals._replace(by_row=()), summed=totals.by_row)
 
         def on_band(window: Window, carried: Any) -> tuple[Parts, Any]:
             band = b.flow.window(rows.start + window.start, window.size, self.rows)
             totals, carried = on_block(band, columns, carried)
-            return Parts(joined=totals.by_row, summed=totals.sums, largest=totals.maxima), carried
+            along_rows = totals.by_row, tree_map(lambda a: a.mT, totals.by_run)
+            return Parts(joined=along_rows, summed=totals.sums, largest=totals.maxima), carried
 
         if source.resident and b.folder.fuses(source.whole(), self.cells):
             return on_block(rows, columns)[0]
         strips, thickness = source.plan
         if strips:
             parts = b.flow.sweep(on_strip, self.columns, thickness)
-            return Totals(*parts.joined)._replace(by_row=parts.summed)
-        nothing = tuple(b.full((*self.batch, self.columns), 0.0) for _ in program(step, row, column).left)
-        parts = b.flow.chain(on_band, rows.size, thickness, nothing)
-        return Totals(parts.summed, parts.largest, parts.joined)
+            return parts.joined._replace(by_row=parts.summed)
+        code = program(step, row, column)
+        nothing = tuple(b.full((*self.batch, self.columns), 0.0) for _ in code.left)
+        parts = b.flow.chain(on_band, rows.size, max(thickness // code.run, 1) * code.run, nothing)
+        by_row, by_run = parts.joined
+        return Totals(parts.summed, parts.largest, by_row, tree_map(lambda a: a.mT, by_run))
 
     def per_column(self, fn: Callable[[Any, Any], Any], column: Any) -> Any:
         """Elementwise `fn(xp, column)` on arrays (..., p), fused where the panel's folds are."""
@@ -204,13 +213,13 @@ class Panel:
             coverage = xp.broadcast_to((direction[..., None, :] @ direction[..., None])[..., 0], series.shape)
         return Projection(series, coverage)
 
-    def rough_centre(self) -> Array:
-        """A value near each column's middle.
+    def rough_centre(self, rows: tuple[int, ...] = ()) -> Array:
+        """The median of one or three `rows`, which by default gives a value near each column's middle.
 
         Subtracting it removes an offset, and zeroes a constant exactly.
         """
-        xp, cells = self.b.xp, tuple(map(self.row, (0, self.rows // 2, self.rows - 1)))
-        (centre,) = self.per_column(_middle, cells)
+        xp, cells = self.b.xp, tuple(map(self.row, rows or (0, self.rows // 2, self.rows - 1)))
+        (centre,) = self.per_column(_middle, cells) if len(cells) > 1 else cells
         if not self.omit:
             return centre
 

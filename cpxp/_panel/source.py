@@ -19,6 +19,7 @@ class Source:
     time_axis: int  # not negative
     members: Window | None = None  # the part of the first batch axis in use
     job: int | None = None  # the cells of the data that this is a part of
+    span: Window | None = None  # the rows in use
 
     @cached_property
     def _axes(self) -> tuple[int, ...]:
@@ -32,6 +33,8 @@ class Source:
         if self.members is not None:
             sizes[0] = self.members.size
         sizes += [1] * (len(sizes) == 1)
+        if self.span is not None:
+            sizes[-2] = self.span.size
         return tuple(sizes)
 
     @cached_property
@@ -50,6 +53,8 @@ class Source:
 
         Data on the device keeps its type, and is not copied.
         """
+        if self.span is not None:
+            rows = self.b.flow.window(self.span.start + rows.start, rows.size, self.span.full)
         axes, windows = self._axes, {self.time_axis: rows}
         if len(axes) > 1:
             windows[axes[-1]] = columns

@@ -17,7 +17,7 @@ from .design import Design
 from .results import Study, assemble
 from .simulate import backend_for, require_room
 
-_ENGINE = 2  # raised whenever the default method gives other answers; the first release stored none
+_ENGINE = 3  # raised whenever the default method gives other answers; the first release stored none
 
 
 def _warn_of_two_versions(

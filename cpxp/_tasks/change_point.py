@@ -9,19 +9,15 @@ from . import margins
 from .columns import ChangedColumns, changed_columns, leading_names
 from .labels import Labels, printable
 from .options import probability
-from .results import PATTERN_WORDS, STATIC, Pattern, Result, Status, as_json, html_table, is_concrete, words
+from .results import MISFIT_WORDS, PATTERN_WORDS, STATIC, Pattern, Result, Status, as_json, html_table, is_concrete, words
 
 _NAMED = 5  # columns in the printed result
 
 
 def _shift_interval(
-    b: Backend, level: float, effect: Array, error: Array, *found: Array
-) -> tuple[Array, ...]:
-    shift, support = (b.xp.reshape(a, effect.shape) for a in found)
-    return tuple(
-        b.xp.reshape(end, found[0].shape)
-        for end in shifts.shift_interval(b, level, effect, error, shift, support)
-    )
+b: Backend, level: float, effect: Array, error: Array, support: Array) -> tuple[Array, ...]:
+    ends = shifts.shift_interval(b, level, effect, error, b.xp.reshape(support, effect.shape))
+    return tuple(b.xp.reshape(end, support.shape) for end in ends)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,7 +29,8 @@ class ChangePoint(Result):
     tau, tau_step1 : int array (...)
         The number of rows before the change, and the estimate after Step 1.
     mean_before, mean_after, shift : array (..., p)
-        The refitted means in the data's units, and their difference. They are equal outside `support`.
+        The means in the data's units, and their difference, which is zero outside `support`. For `adaptive`
+        the shift is net of any trend and season, and the means are those between the neighbouring changes.
     support : bool array (..., p)
         The columns that changed. A faint change spread over all of them may leave it empty.
     jump_size, noise_variance : array (...)
@@ -69,8 +66,9 @@ class ChangePoint(Result):
     _row_weight: Array
     _long_run: Array
     pattern: Array
-    _effect: Array  # these two are None unless the method has a model of each column's noise
+    _effect: Array  # these three are None unless the method has a model of each column's noise
     _error: Array
+    _diagnostics: Array
     method: str = field(metadata=STATIC)
     _labels: Labels = field(default=Labels(), metadata=STATIC)
 
@@ -141,7 +139,7 @@ class ChangePoint(Result):
             raise ValueError(
                 f'This result {cause}, with no model of each column\'s noise. Run locate with "adaptive".'
             )
-        arrays = self._effect, self._error, self.shift, self.support
+        arrays = self._effect, self._error, self.support
         low, high = choose(self.loss).run(_shift_interval, probability("level", level), *arrays)
         return low, high
 
@@ -191,6 +189,7 @@ class ChangePoint(Result):
             "method": self.method,
             "rows": self.projection.shape[-1],
             "columns": self._strength.shape[-1],
+            "diagnostics": self.diagnostics,
             "notes": self.notes,
         }
         return as_json(answer)
@@ -207,7 +206,7 @@ class ChangePoint(Result):
                 f"{head}, batch {tau.shape}: tau from {tau.min()} to {tau.max()}, {(status == 0).sum():,} ok",
                 [],
             )
-        if status != Status.OK:
+        if status not in (Status.OK, Status.MISFIT):
             return f"{head}: {'no signal' if status == Status.NO_SIGNAL else 'invalid input'}", []
         low, high = (int(end) for end in self.confidence_interval())
         dated, support = self._labels.rows, to_host(self.support)
@@ -226,6 +225,7 @@ class ChangePoint(Result):
             ("pattern", PATTERN_WORDS[int(self.pattern)]),
             ("jump size", f"{float(self.jump_size):.3g}, noise variance {float(self.noise_variance):.3g}"),
             ("changed", f"{count:,} column{'s' * (count != 1)}{listed}"),
+            *[("misfit", MISFIT_WORDS)] * bool(status == Status.MISFIT),
             *(("note", printable(note)) for note in self.notes),
         ]
 

@@ -1,20 +1,29 @@
 """Testing whether there is a change at all."""
 
-from dataclasses import dataclass, field
+import math
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from .._backends import Array, to_host
-from .._math import adaptive
+from .._math import permutation
+from .._math.adaptive import tasks
 from .._math.estimate import status_of
 from .._panel import Panel
 from .inputs import accept, compute_valid
 from .labels import Labels, printable
 from .locate import footprint
-from .methods import Adaptive
-from .options import whole_number
-from .results import STATIC, Result, Status, as_json, html_table, is_concrete, words
+from .methods import IID, Adaptive
+from .options import flag, one_of, whole_number
+from .results import MISFIT_WORDS, STATIC, Result, Status, as_json, html_table, is_concrete, words
 
 _LEVEL = 0.05  # of the verdict in words
+_LEAST_SHOWN = 0.001  # of a p-value in words; the law of the evidence was simulated no further
+_RESAMPLES = 999
+TESTS = ("adaptive", "iid", "permutation")
+
+
+def p_text(pvalue: float) -> str:
+    return f"p < {_LEAST_SHOWN}" if pvalue < _LEAST_SHOWN * (1 - 1e-6) else f"p = {pvalue:.2g}"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -24,10 +33,10 @@ class Detection(Result):
     Attributes
     ----------
     statistic : array (...)
-        The evidence for the best change as a normal score, or zero if it favours no change.
+        The evidence for the best change as a normal score, or zero if it favours no change. For the
+        permutation test, in standard deviations of the resamples.
     pvalue : array (...)
-        A bound on the chance of such evidence with no change. It is never below 1 / (n_resamples + 1), and is
-        NaN for invalid input under `jax.jit`.
+        The chance of such evidence with no change. It is NaN for invalid input under `jax.jit`.
     status : int array (...)
         A `Status` code.
     """
@@ -35,6 +44,7 @@ class Detection(Result):
     statistic: Array
     pvalue: Array
     status: Array
+    _diagnostics: Array = None
     _labels: Labels = field(default=Labels(), metadata=STATIC)
 
     @property
@@ -45,7 +55,7 @@ class Detection(Result):
     def to_dict(self) -> dict[str, Any]:
         """The result as plain Python for strict JSON. A batch gives nested lists."""
         found = {"statistic": self.statistic, "pvalue": self.pvalue, "status": words(Status, self.status)}
-        return as_json(found | {"notes": self.notes})
+        return as_json(found | {"diagnostics": self.diagnostics, "notes": self.notes})
 
     def _verdict(self, level: float = _LEVEL) -> str:
         if not is_concrete(self.pvalue):
@@ -58,11 +68,8 @@ class Detection(Result):
             )
         if pvalue != pvalue:
             return "invalid input"
-        return (
-            f"the mean changed (p <= {pvalue:.2g})"
-            if pvalue <= level
-            else f"no evidence of a change (p = {pvalue:.2g})"
-        )
+        verdict = f"{'the mean changed' if pvalue <= level else 'no evidence of a change'} ({p_text(pvalue)})"
+        return f"{verdict}, but {MISFIT_WORDS}" if to_host(self.status) == Status.MISFIT else verdict
 
     def __repr__(self) -> str:
         return "\n  ".join(
@@ -77,14 +84,28 @@ class Detection(Result):
         )
 
 
-def _test(panel: Panel, options: tuple[Adaptive, float]) -> tuple[Array, Array, Array]:
-    statistic, pvalue, valid = adaptive.test(panel, options[0]._options, options[1])
-    return statistic, pvalue, status_of(panel.b, valid, valid)
+def _test(panel: Panel, options: tuple[Adaptive | IID, float]) -> tasks.Test:
+    method, least = options
+    found = tasks.detect_iid(panel) if isinstance(method, IID) else tasks.detect(panel, method._options)
+    return found._replace(pvalue=panel.b.xp.maximum(found.pvalue, least))
 
 
-def detect(x: Any, *, n_resamples: int, serial: bool, rng: Any, **reading: Any) -> Detection:
-    least, method = 1 / (whole_number("n_resamples", n_resamples, 1) + 1), Adaptive(serial=serial)
+def _permuted(panel: Panel, resamples: int, key: Any) -> tasks.Test:
+    statistic, pvalue, valid = permutation.test(panel, resamples, key)
+    known = (panel.b.xp.where(valid, a, math.nan) for a in (statistic, pvalue))
+    return tasks.Test(*known, status_of(panel.b, valid, valid), None)
+
+
+def detect(x: Any, *, method: Any, n_resamples: int | None, serial: bool, rng: Any, **reading: Any) -> Detection:
+    resamples = None if n_resamples is None else whole_number("n_resamples", n_resamples, 1)
+    if not isinstance(method, Adaptive | IID):
+        method = {"adaptive": Adaptive(), "iid": IID()}.get(one_of("method", method, TESTS))
+    if not flag("serial", serial) and isinstance(method, Adaptive):
+        method = replace(method, serial=False)
     data = accept(x, least_rows=4, **reading)
-    data.b.random.key(rng)  # nothing is drawn, but a value that was never a seed is still an error
-    job = _test, (method, least), footprint(data, method)._replace(result=3)
-    return Detection(*compute_valid(data, lambda found: found[2] == Status.INVALID.value, job))
+    key, held = data.b.random.key(rng), footprint(data, Adaptive())._replace(result=3)
+    invalid = lambda found: found.status == Status.INVALID.value
+    if method is None:
+        return Detection(*compute_valid(data, invalid, (_permuted, resamples or _RESAMPLES, held, (key,)), tries=False))
+    job = _test, (method, 0.0 if resamples is None else 1 / (resamples + 1)), held
+    return Detection(*compute_valid(data, invalid, job, tries=isinstance(method, Adaptive)))

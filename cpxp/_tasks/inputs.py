@@ -173,7 +173,7 @@ class Footprint(NamedTuple):
     result: int
 
 
-Work = tuple[Callable[..., Any], Any, Footprint]  # a function, its options, and what it holds
+Work = tuple[Any, ...]  # a function, its options, its `Footprint`, and any arrays that all the members share
 
 
 class _Job(NamedTuple):

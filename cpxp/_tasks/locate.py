@@ -6,20 +6,22 @@ from typing import Any
 import numpy as np
 
 from .._backends import Array, is_native, is_traced, to_host
-from .._math.adaptive import adaptive
+from .._math.adaptive import tasks
 from .._math.estimate import INVALID, Estimate
 from .._math.paper import inspect, plugin
 from .._panel import Panel
 from .change_point import ChangePoint
 from .inputs import Data, Footprint, accept, compute, compute_valid
-from .methods import Adaptive, Inspect, Method, PlugIn, as_method, name_of, uses
+from .methods import IID, Adaptive, Inspect, Method, PlugIn, as_method, name_of, uses
 
 
 def estimate(panel: Panel, method: Method, given: Array = None) -> Estimate:
     """Run a method. For `PlugIn`, `given` stands for a `start` or an `init` that was given as numbers."""
     b = panel.b
     if isinstance(method, Adaptive):
-        return adaptive(panel, method._options)
+        return tasks.locate(panel, method._options)
+    if isinstance(method, IID):
+        return tasks.locate_iid(panel)
     if isinstance(method, Inspect):
         size = panel.rows, panel.columns
         tuned = inspect.tuning_thresholds(*size) if method.threshold == "tuned" else method.threshold
@@ -78,7 +80,7 @@ def _split_off_numbers(data: Data, method: Method) -> tuple[Method, tuple[Array,
 def footprint(data: Data, method: Method) -> Footprint:
     *_, rows, columns = data.shape
     working = 8 * (rows + columns)
-    if uses(method, Adaptive):
+    if uses(method, Adaptive) or uses(method, IID):
         working = 30 * columns + 100 * rows
     return Footprint(working + 4 * rows * columns * uses(method, Inspect), 7 * columns + 3 * rows)
 
@@ -97,7 +99,7 @@ def locate(
         raise ValueError(
             'Inspect takes no missing values. With nan_policy="omit", use "adaptive" or "plugin".'
         )
-    least = 4 if uses(method, Adaptive) or uses(method, Inspect) else 2
+    least = 4 if any(uses(method, kind) for kind in (Adaptive, IID, Inspect)) else 2
     data = accept(
         x, time_axis=time_axis, nan_policy=nan_policy, backend=backend, memory=memory, least_rows=least
     )

@@ -4,9 +4,10 @@ import math
 from typing import Any, NamedTuple
 
 from .._backends import Array, Backend, choose
-from .._math.estimate import OK
+from .._math.estimate import MISFIT, OK
 from .._math.laws import brownian, random_walk
 from .._math.laws.intervals import equal_tailed, residual_pool, widen
+from .methods import WITH_POSTERIOR
 from .options import one_of, probability, whole_number
 
 LAWS = ("posterior", "brownian", "random_walk")
@@ -61,9 +62,13 @@ def sampler_for(b: Backend, noise: Any) -> random_walk.Sampler:
     return draw
 
 
+def _is_usable(fit: Evidence) -> Array:
+    return (fit.status == OK) | (fit.status == MISFIT)
+
+
 def _limit_margin(b: Backend, request: Request, fit: Evidence, key: Any) -> Array:
     xp, level = b.xp, request.level
-    usable = fit.status == OK
+    usable = _is_usable(fit)
     noise_level = xp.sqrt(xp.maximum(fit.noise_variance * fit.long_run, b.tiny))
     delta = xp.where(usable, fit.jump_size / noise_level, 0.0)
     if request.law == "brownian":
@@ -77,7 +82,7 @@ def _limit_margin(b: Backend, request: Request, fit: Evidence, key: Any) -> Arra
 
 
 def _both(b: Backend, request: Request, fit: Evidence, key: Any) -> tuple[Array, Array, Array]:
-    xp, usable = b.xp, fit.status == OK
+    xp, usable = b.xp, _is_usable(fit)
     if request.law == "posterior":
         low, high = equal_tailed(b, fit.loss, request.level)
         low, high = xp.minimum(low, fit.tau), xp.maximum(high, fit.tau)  # a mere guess may lie in a tail
@@ -104,11 +109,11 @@ def margin_and_interval(
     fresh: bool = False,
 ) -> tuple[Array, Array, Array]:
     """The margin of error, and the low and high ends of the interval."""
-    default = "posterior" if method == "adaptive" else "random_walk"
+    default = "posterior" if method in WITH_POSTERIOR else "random_walk"
     request = check_request(
         level, default if law is None else law, noise, n_paths, ("gaussian", "laplace", "residuals")
     )
-    if request.law == "posterior" and method != "adaptive":
+    if request.law == "posterior" and method not in WITH_POSTERIOR:
         raise ValueError(
             f'law="posterior" belongs to the adaptive method. With {method}, use "random_walk" or "brownian".'
         )

@@ -7,25 +7,25 @@ from typing import Any
 import numpy as np
 
 from .._backends import is_native, is_traced, to_host
-from .._math.noise.shared import Options
+from .._math.adaptive.options import Options
 from .._math.paper.least_squares import PAPER_THRESHOLDS
 from .options import flag, number, one_of
 
 
 @dataclass(frozen=True, kw_only=True)
 class Adaptive:
-    """The default method: Algorithm 2 of the paper, with a regulariser that suits real data.
+    """The default method, which is this package's own: one regression, with a model of real noise.
 
     Its answer does not depend on any column's offset, unit or sign, or on the order of the columns.
 
     Parameters
     ----------
     serial : bool
-        Allow for serial dependence, which may differ from column to column.
+        Allow for autocorrelation, which may differ from column to column, and for seasons.
     factors : bool
-        Find up to eight common factors and whiten them.
+        Find up to eight common factors, and weigh them apart from the columns' own noise.
     outliers : bool
-        Clip wild cells and leave out wild rows.
+        Pull in outlying cells, and leave out outlying rows.
     """
 
     serial: bool = True
@@ -39,6 +39,15 @@ class Adaptive:
     @property
     def _options(self) -> Options:
         return Options(self.serial, self.factors, self.outliers)
+
+
+@dataclass(frozen=True, kw_only=True)
+class IID:
+    """The default method's closed form alone: one step in independent Gaussian noise.
+
+    It is the quickest, and compiles in a few seconds. Where its checks find outliers, heavy tails,
+    autocorrelation, factors, uneven variance or more than one step, the status is `Status.MISFIT`.
+    """
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -128,8 +137,9 @@ class PlugIn:
             put("penalty", number("penalty", self.penalty, 0))
 
 
-Method = Adaptive | Inspect | PlugIn
-_NAMED: dict[str, type[Method]] = {"adaptive": Adaptive, "plugin": PlugIn, "inspect": Inspect}
+Method = Adaptive | IID | Inspect | PlugIn
+_NAMED: dict[str, type[Method]] = {"adaptive": Adaptive, "plugin": PlugIn, "inspect": Inspect, "iid": IID}
+WITH_POSTERIOR = ("adaptive", "iid")
 METHOD_NAMES = tuple(_NAMED)
 
 

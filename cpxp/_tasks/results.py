@@ -10,6 +10,7 @@ import numpy as np
 
 from .._backends import is_native, is_traced, register_pytree, to_host
 from .._math import estimate
+from .._math.adaptive import diagnostics
 from .labels import label_text, printable
 
 STATIC = {"static": True}
@@ -22,6 +23,7 @@ class Status(enum.IntEnum):
     OK = estimate.OK
     NO_SIGNAL = estimate.NO_SIGNAL
     INVALID = estimate.INVALID
+    MISFIT = estimate.MISFIT
 
 
 class Pattern(enum.IntEnum):
@@ -43,8 +45,23 @@ PATTERN_WORDS: dict[int, str] = {
 }
 
 
+MISFIT_WORDS = 'the noise is not independent and Gaussian, or one step does not fit; use method="adaptive"'
+
+
 class Result:
     """Makes a dataclass a JAX pytree as soon as one exists while JAX is loaded."""
+
+    _diagnostics: Any
+
+    @property
+    def diagnostics(self) -> dict[str, Any]:
+        """What the default method chose, or nothing for a method that chooses nothing.
+
+        `path` is "iid" or "full"; `noise` the kind of spectrum that most columns have; `periods` those of the
+        seasons; `trending` the share of columns with a trend; `factors` their number; and `tail_index` the
+        degrees of freedom of a Student law with the noise's tails, or None if they are about Gaussian.
+        """
+        return {} if self._diagnostics is None else diagnostics.in_words(to_host(self._diagnostics))
 
     def __post_init__(self) -> None:
         register_pytree(type(self))
@@ -53,7 +70,7 @@ class Result:
         self.__dict__.update(scalars)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(self._upgraded(state))
+        self.__dict__.update({"_diagnostics": None, **self._upgraded(state)})
         self.__post_init__()
 
     def _upgraded(self, state: dict[str, Any]) -> dict[str, Any]:

@@ -1,10 +1,12 @@
 """Finding all the changes."""
 
+from collections.abc import Callable
 from typing import Any
 
-from .._backends import is_traced
-from .._math import segmentation
-from .._math.evidence.chance import normal_score
+from .._backends import Array, is_traced
+from .._math.adaptive import segment as segmentation
+from .._math.adaptive.calibration import normal_score
+from .._panel import Panel
 from .change_point import ChangePoint
 from .inputs import accept, compute, require_valid
 from .locate import footprint
@@ -15,6 +17,11 @@ from .segmentation import Segmentation
 # The fewest rows in a segment by default. The first and the last may be shorter, since a change may be
 # recent.
 _APART, _FROM_ENDS = 5, 2
+
+
+def _on_rows(panel: Panel, job: tuple[Callable[..., Any], Any, int], first: Array, *arrays: Any) -> Any:
+    fn, options, rows = job
+    return fn(panel if rows == panel.rows else panel.between(panel.b.flow.window(first, rows, panel.rows)), options, *arrays)
 
 
 def segment(
@@ -56,12 +63,14 @@ def segment(
         )
 
     limits = segmentation.Limits(level, apart, from_ends, fewest, rows if most is None else most)
-    run = lambda fn, options, *arrays: compute(data, fn, options, footprint(data, method), arrays)
+
+    def run(first: int, size: int, fn: Callable[..., Any], options: Any, *arrays: Any) -> Any:
+        return compute(data, _on_rows, (fn, options, size), footprint(data, method), (b.indices(first), *arrays))
+
     with b.scope():
         xp, check = b.xp, lambda valid: require_valid(data, ~valid)
-        changes, fits, means = segmentation.segment(
-            b, run, check, data.shape, method._options, data.omit, limits
-        )
+        changes, means, report = segmentation.segment(b, run, check, rows, method._options, limits)
+        fits = [change.estimate for change in changes]
         stacked = lambda name, empty: xp.stack([getattr(fit, name) for fit in fits]) if fits else empty
         nothing = b.full((0, columns), 0.0)
         return Segmentation(
@@ -72,6 +81,7 @@ def segment(
             means=xp.stack(means),
             patterns=stacked("pattern", b.indices([])),
             _fits=tuple(ChangePoint(*fit, method="adaptive") for fit in fits),
+            _diagnostics=report,
             _offsets=tuple(change.offset for change in changes),
             _rows=rows,
         )

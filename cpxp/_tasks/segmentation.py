@@ -29,7 +29,7 @@ class Segmentation(Result):
     support : bool array (N, p)
         The columns that moved at each change.
     shift : array (N, p)
-        How far they moved. Zero outside `support`.
+        How far they moved, net of any trend and season. Zero outside `support`.
     means : array (N + 1, p)
         The mean of every column in every segment. NaN where nothing was observed.
     patterns : int array (N,)
@@ -44,6 +44,7 @@ class Segmentation(Result):
     means: Array
     patterns: Array
     _fits: tuple[ChangePoint, ...]
+    _diagnostics: Array
     _offsets: tuple[int, ...] = field(metadata=STATIC)
     _rows: int = field(metadata=STATIC)
     _labels: Labels = field(default=Labels(), metadata=STATIC)
@@ -131,6 +132,7 @@ class Segmentation(Result):
             "method": "adaptive",
             "rows": self._rows,
             "columns": math.prod(self.means.shape[1:]),
+            "diagnostics": self.diagnostics,
             "notes": self.notes,
         }
         return as_json(answer)

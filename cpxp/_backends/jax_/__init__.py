@@ -71,7 +71,7 @@ def _compiled(fn: Callable[..., Any], backend: Backend, options: Any, *arrays: A
 
 class _Kernels(Kernels):
     def table(self, make: Callable[..., Any], *arguments: Any) -> Any:
-        return tree_map(self.b.array, make(*arguments))  # a traced value must not outlive its trace
+        return tree_map(self._placed, make(*arguments))  # a traced value must not outlive its trace
 
     def cumsum(self, a: Array, axis: int = -1) -> Array:
         return jnp.cumsum(a, axis=axis)  # summed as a tree, so it does not drift

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ..flow import Flow, State
+from ..flow import Flow, State, thinning
 from ..pieces import Array, Parts, Window, tree_map
 
 
@@ -55,7 +55,7 @@ class TracedFlow(Flow):
         return None
 
     def select(self, chosen: Array, new: State, old: State) -> State:
-        return self._merge(chosen, new, old)
+        return self.merge(chosen, new, old)
 
     def either(self, needed: Array, general: Callable[[], State], shortcut: Callable[[], State]) -> State:
         return lax.cond(_pooled(jnp.any(needed)), general, shortcut)
@@ -98,12 +98,13 @@ class TracedFlow(Flow):
 
         def blank(piece: Any) -> Array:
             shape = list(piece.shape)
-            shape[axis] = size
+            shape[axis] = -(-size * piece.shape[axis] // step)
             return jnp.zeros(shape, piece.dtype)
 
         def absorb(result: Parts, start: Any, part: Parts) -> Parts:
             def place(out: Array, piece: Array) -> Array:
-                return lax.dynamic_update_slice_in_dim(out, piece, start, axis % out.ndim)
+                first = start // thinning(size, out.shape[axis])
+                return lax.dynamic_update_slice_in_dim(out, piece, first, axis % out.ndim)
 
             return Parts(
                 tree_map(place, result.joined, part.joined),

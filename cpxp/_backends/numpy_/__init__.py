@@ -103,12 +103,12 @@ class _Kernels(Kernels):
 
         return dct(a) * (2 * a.shape[-1]) ** -0.5
 
-    def from_cosines(self, a: Array, sines: Array = None) -> Array:
+    def from_cosines(self, a: Array, sines: bool = False) -> Array:
         if a.shape[-1] < _FFT_FROM:
             return super().from_cosines(a, sines)
         from scipy.fft import dct, dst
 
-        series = dct(a, 3) if sines is None else dct(a, 3) + dst(np.roll(sines, -1, -1), 3)
+        series = dst(np.roll(a, -1, -1), 3) if sines else dct(a, 3)
         return series * (2 * a.shape[-1]) ** -0.5
 
     def product(self, a: Array, matrix: Array) -> Array:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..folds import Carried, Folder, Step, Totals
+from ..folds import LONGEST_RUN, Carried, Folder, Step, Totals
 from ..pieces import Array, Window, leaves, tree_map
 from ..progress import progress
 from ..symbols import Program, program
@@ -18,7 +18,7 @@ from .source import ROWS_SOURCE, STRIP, fold_source
 _COMPILED_FROM = 2**23  # cells; a smaller job is done before Numba has been imported
 _TASK = 2**23  # cells, few enough that Ctrl-C is answered at once
 _TILE = 2**16  # cells that are copied into rows at a time, which stay in cache
-_BAND_BYTES, _THINNEST_BAND = 2**18, 8  # rows
+_BAND_BYTES = 2**18
 _LANES = 16  # columns that fill the widest vector
 
 
@@ -38,7 +38,8 @@ def _stored(dtype: np.dtype) -> np.dtype:
 def _kernel(code: Program, cell: np.dtype, real: np.dtype) -> Callable[..., None]:
     constants = [f"Array({real}, 2, 'C', readonly=True)"] * (code.row_constants + code.column_constants)
     arguments = [f"Array({_stored(cell)}, 1, 'C', readonly=True)", "UniTuple(int64, 9)"]
-    signature = f"void({', '.join([*arguments, *[f'{real}[:, :, ::1]'] * 3, *constants])})"
+    results = [*[f"{real}[:, :, ::1]"] * 3, f"{real}[:, :, :, ::1]"]
+    signature = f"void({', '.join([*arguments, *results, *constants])})"
     return compiler.compiled(fold_source(code, real.name, cell == np.float16), signature)
 
 
@@ -71,6 +72,10 @@ def _cuts(size: int, step: int) -> list[tuple[int, int]]:
     return [(start, min(start + step, size)) for start in range(0, size, step)]
 
 
+def _whole_runs(rows: int) -> int:
+    return max(rows // LONGEST_RUN, 1) * LONGEST_RUN
+
+
 class NumbaFolder(Folder):
     def fuses(self, block: Array, cells: int) -> bool:
         if cells < compiled_from():
@@ -95,6 +100,7 @@ class NumbaFolder(Folder):
             state[...] = np.reshape(carried, state.shape)
         out = np.empty((len(code.per_column), members, columns), real)
         by_row = np.zeros((len(leaves(code.totals.by_row)), members, rows), real)
+        by_run = np.empty((len(leaves(code.totals.by_run)), members, -(-rows // code.run), columns), real)
         in_rows = columns == 1 or x.strides[2] == x.itemsize
         copier, flat = None if in_rows else _copier(x.itemsize), _flat(x) if in_rows else None
 
@@ -102,7 +108,7 @@ class NumbaFolder(Folder):
             some, band, strip = task
             across = np.zeros((len(by_row), some[1] - some[0], rows), real)
             if flat is not None:
-                kernel(flat[0], (*flat[1:], *some, *band, *strip), state, out, across, *constants)
+                kernel(flat[0], (*flat[1:], *some, *band, *strip), state, out, across, by_run, *constants)
                 return across
             assert copier is not None
             height = min(band[1] - band[0], 256)
@@ -115,7 +121,7 @@ class NumbaFolder(Folder):
                         (high, wide), word = cut.shape, f"u{x.itemsize}"
                         copier(cut.view(word), buffer[: cut.size].reshape(cut.shape).view(word))
                         span = (-t * wide - j, 0, wide, m, m + 1, t, t + high, j, j + wide)
-                        kernel(buffer, span, state, out, own, *constants)
+                        kernel(buffer, span, state, out, own, by_run, *constants)
                 across[:, m - some[0]] = own[:, 0]
             return across
 
@@ -123,8 +129,8 @@ class NumbaFolder(Folder):
             results = progress(self.b.flow.each(work, tasks), len(tasks), "cpxp")
             for (some, band, _), across in zip(tasks, results, strict=True):
                 by_row[:, slice(*some), slice(*band)] += across[..., slice(*band)]
-        shaped = lambda a: a.reshape(len(a), *batch, a.shape[-1])
-        return code.results(shaped(out), shaped(by_row)), tuple(shaped(state))
+        shaped = lambda a: a.reshape(len(a), *batch, *a.shape[2:])
+        return code.results(shaped(out), shaped(by_row), shaped(by_run)), tuple(shaped(state))
 
     def _in_bands(
         self, step: Step, block: Array, row: Any, column: Any, carried: Carried
@@ -134,7 +140,7 @@ class NumbaFolder(Folder):
         Large temporaries would each be fresh pages of memory.
         """
         rows = block.shape[-2]
-        height = max(_BAND_BYTES * rows // (self.b.itemsize * block.size), _THINNEST_BAND)
+        height = _whole_runs(_BAND_BYTES * rows // (self.b.itemsize * block.size))
         found = []
         for start, stop in _cuts(rows, rows if 2 * height > rows else height):
             band = Window(start, stop - start, rows)
@@ -148,6 +154,7 @@ class NumbaFolder(Folder):
             lambda *a: functools.reduce(np.add, a),
             lambda *a: functools.reduce(np.maximum, a),
             lambda *a: np.concatenate(a, -1),
+            lambda *a: np.concatenate(a, -2),
         )
         return Totals(*(tree_map(join, *parts) for join, *parts in zip(joins, *found, strict=True))), carried
 
@@ -161,5 +168,5 @@ class NumbaFolder(Folder):
         width = -(-width // _LANES) * _LANES
         strips, each = _cuts(columns, width), _cuts(members, 1)
         return [
-            [(m, band, s) for m in each for s in strips] for band in _cuts(rows, max(2 * _TASK // width, 1))
+            [(m, band, s) for m in each for s in strips] for band in _cuts(rows, _whole_runs(2 * _TASK // width))
         ]

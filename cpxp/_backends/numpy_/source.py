@@ -48,9 +48,10 @@ class _Writer:
         self.columns = [f"column{i}" for i in range(program.column_constants)]
         self.pasts = [f"past{i}" for i in range(len(program.left))]
         self.totals = [f"total{i}" for i in range(len(program.per_column))]
-        self.by_row = leaves(program.totals.by_row)
+        self.by_row, self.by_run = leaves(program.totals.by_row), leaves(program.totals.by_run)
+        self.runs = [f"run{i}" for i in range(len(self.by_run))]
         # The stride is padded, or every slot of a column would fall in one set of the cache.
-        names = [*self.columns, *self.pasts, *self.totals]
+        names = [*self.columns, *self.pasts, *self.totals, *self.runs]
         self.start = {name: i * (STRIP + 16) for i, name in enumerate(names)}
         self.slot = {name: f"state[{start} + j]" for name, start in self.start.items()}
         self.size = max(len(names), 1) * (STRIP + 16)
@@ -63,6 +64,7 @@ class _Writer:
         lines += [f"{past} = {name}" for past, name in zip(self.pasts, p.left, strict=True)]
         for total, (name, largest) in zip(self.totals, p.per_column, strict=True):
             lines.append(f"{total} = larger({total}, {name})" if largest else f"{total} += {name}")
+        lines += [f"{run} += {name}" for run, name in zip(self.runs, self.by_run, strict=True)]
         return lines + [
             f"across{i}_{u} = add_in_any_order(across{i}_{u}, {n})" for i, n in enumerate(self.by_row)
         ]
@@ -79,9 +81,18 @@ class _Writer:
             after += [f"by_row[{i}, m - member, t + {u}] += across{i}_{u}" for i in range(len(self.by_row))]
         inner = [f"{name} = {slot}" for name, slot in self.slot.items()]
         inner += [line for u in range(count) for line in self.one_row(u)]
-        inner += [f"{self.slot[name]} = {name}" for name in (*self.pasts, *self.totals)]
+        inner += [f"{self.slot[name]} = {name}" for name in (*self.pasts, *self.totals, *self.runs)]
         body = [*before, "for j in range(width):", *_indented(inner), *after, f"t += {count}"]
+        if self.runs:
+            body += [f"if t % {self.program.run} == 0 or t == last_row:", *_indented(self.close_runs())]
         return [f"while t + {count} <= stop:", *_indented(body)]
+
+    def close_runs(self) -> list[str]:
+        target = f"by_run[{{}}, m, (t - 1) // {self.program.run}]"
+        return [self.move("store", run, target.format(i)) for i, run in enumerate(self.runs)] + self.open_runs()
+
+    def open_runs(self) -> list[str]:
+        return [self.move("fill", run, _number(0)) for run in self.runs]
 
     def move(self, how: str, name: str, array: str) -> str:
         return f"{how}(state, np.int64({self.start[name]}), {array}, first, width)"
@@ -100,9 +111,10 @@ class _Writer:
         ]
         # Long steps are limited by arithmetic and not by the state's traffic, and take long to compile.
         together = 8 if len(self.program.lines) <= 12 else 4 if len(self.program.lines) <= 40 else 2
+        together = min(together, self.program.run) if self.runs else together
         loops = [*self.rows(together), *self.rows(1)] if self.program.reads_rows else self.rows(1)
         band = [f"t, stop = band, min(band + {BAND}, last_row)", *clear, *loops, *flush]
-        return [*load, f"for band in range(first_row, last_row, {BAND}):", *_indented(band), *store]
+        return [*load, *self.open_runs(), f"for band in range(first_row, last_row, {BAND}):", *_indented(band), *store]
 
 
 def fold_source(program: Program, precision: str, half: bool) -> str:
@@ -123,7 +135,7 @@ def fold_source(program: Program, precision: str, half: bool) -> str:
         f"    for first in range(column, last_column, {STRIP}):",
         *_indented(_indented(strip)),
     ]
-    head = f"def kernel(x, span, carried, out, by_row, {', '.join(constants)}):"
+    head = f"def kernel(x, span, carried, out, by_row, by_run, {', '.join(constants)}):"
     return "\n".join([HEADER, f"real = np.{precision}", head, *_indented(body), ""])
 
 

@@ -10,19 +10,19 @@ _LEAST_LOW = -1.0  # standard errors beyond zero that a column's interval reache
 _MOST_DILUTION = 0.5
 
 
-def misplacement(b: Backend, loss: Array, tau: Array, rows: Array) -> Array:
+def attenuation(b: Backend, loss: Array, tau: Array, rows: Array) -> Array:
     """(..., 1): the share by which a shift may be diluted, if the change is not at `tau` but where the
     posterior says.
 
-    `rows` is the length of the shorter side.
+    `rows` (..., 1) is the length of the shorter side.
     """
     distance = ramp(b, loss.shape[-1]) + 1 - b.cast(tau)[..., None]
     spread = b.xp.sqrt(average(b, distance * distance, b.xp.exp(-loss / 2)))
-    return b.xp.minimum(spread / b.cast(rows)[..., None], _MOST_DILUTION)
+    return b.xp.minimum(spread / rows, _MOST_DILUTION)
 
 
 def shift_interval(
-    b: Backend, level: float, effect: Array, error: Array, shift: Array, support: Array
+    b: Backend, level: float, effect: Array, error: Array, support: Array
 ) -> tuple[Array, Array]:
     """For a column in `support`, the end nearer zero is that of the normal law truncated at the selection's
     cut.
@@ -45,4 +45,4 @@ def shift_interval(
     inward = xp.where(z > 1 / b.eps, usual * error, inward)
     low = effect - xp.where(effect > 0, inward, usual * error)
     high = effect + xp.where(effect > 0, usual * error, inward)
-    return xp.where(support, xp.minimum(low, shift), low), xp.where(support, xp.maximum(high, shift), high)
+    return low, high

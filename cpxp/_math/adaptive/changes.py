@@ -1,0 +1,53 @@
+"""A list of changes with room to spare, and their regressors."""
+
+from typing import NamedTuple
+
+from ..._backends import Array, Backend, tree_map
+from ..vectors import along, clip, ramp, shifted, total
+
+
+class Changes(NamedTuple):
+    """Each is (..., K), in order of time with the unused slots last.
+
+    A change rises from zero at the row `start` to one at the row `end`. A step at τ is from τ − 1 to τ.
+    """
+
+    start: Array
+    end: Array
+    used: Array
+
+    @property
+    def length(self) -> Array:
+        return self.end - self.start
+
+    @property
+    def middle(self) -> Array:
+        """τ, for a step."""
+        return (self.start + self.end + 1) / 2
+
+    def count(self, b: Backend) -> Array:
+        return total(b, self.used)[..., 0]
+
+    def first(self, size: int) -> "Changes":
+        return tree_map(lambda a: a[..., :size], self)
+
+    def neighbours(self, b: Backend, before: Array, after: Array, rows: float) -> tuple[Array, Array]:
+        """The previous change's entry of `before`, or zero; and the next one's of `after`, or `rows`."""
+        return shifted(b, before, 1), b.xp.where(shifted(b, self.used, -1) > 0, shifted(b, after, -1), rows)
+
+    def profiles(self, b: Backend, rows: int) -> Array:
+        """(..., K, T), and zero for an unused slot."""
+        rise = (ramp(b, rows) - self.start[..., None]) / self.length[..., None]
+        return clip(b, rise, 0.0, self.used[..., None])
+
+
+def none(b: Backend, batch: tuple[int, ...], slots: int) -> Changes:
+    return Changes(*(b.full((*batch, slots), value) for value in (0.0, 1.0, 0.0)))
+
+
+def in_order(b: Backend, changes: Changes, flags: Array) -> tuple[Changes, Array]:
+    """Sorted by time, with `flags` (..., K) that go along."""
+    xp = b.xp
+    order = xp.argsort(xp.where(changes.used > 0, changes.middle, float("inf")), axis=-1)
+    start, end, used, flags = (along(b, a, order) for a in (*changes, flags))
+    return Changes(start * used, xp.maximum(end * used, 1.0), used), flags * used

@@ -1,0 +1,154 @@
+"""Each column's scale, outliers and gaps."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._backends import Array, Backend, elementwise
+from ..vectors import along, average, clip, differences, inner, moving_sum, ramp, ratio, total
+
+_QUANTILE, _NORMAL_QUANTILE = 0.85, 2.04  # of the absolute differences, and its value for unit white noise
+# Large differences are no outliers if there are so many, or such a share: the unit is at least a fifth of them.
+_FREQUENT, _FREQUENT_SHARE = 6, 0.045
+_OUTLIER = 5.0  # local standard deviations
+_LOCAL = 16  # rows on each side that give the local scale
+_OUTLYING_ROW = 0.2  # the share of its cells, beyond the usual, that condemns a row
+_FEWEST_CELLS = 4
+_LEAST_NUGGET = 1e-8
+
+
+class Columns(NamedTuple):
+    values: Array  # (..., n, T) in units of `unit`, with mean zero and the gaps imputed
+    observed: Array  # (..., n, T) one or zero. A column that is not active has no gaps
+    unit: Array  # (..., n, 1), as are the next two
+    nugget: Array  # the least variance that rounding leaves
+    active: Array  # one where the column varies
+
+
+def _inverse_square_kernel(rows: int) -> np.ndarray:
+    """Σ cos(ωd)/d² over all lags d but zero."""
+    omega = np.pi * np.arange(rows) / rows
+    return np.pi**2 / 3 - np.pi * omega + omega**2 / 2
+
+
+def impute(b: Backend, values: Array, observed: Array) -> Array:
+    """Fill the gaps with a line, plus as much of Shepard's interpolation as predicts the observed cells.
+
+    Inverse-square weights have no scale, so white noise is filled with its level and a walk is continued.
+    """
+    xp, rows = b.xp, values.shape[-1]
+
+    def filled() -> Array:
+        time = ramp(b, rows) / rows
+        time = time - average(b, time, observed)
+        slope = ratio(b, total(b, time * values * observed), total(b, time * time * observed))
+        line = average(b, values, observed) + slope * time
+        residual, share = (values - line) * observed, total(b, observed) / rows
+        kernel = b.kernels.table(_inverse_square_kernel, rows)
+        spread = b.kernels.from_cosines(b.kernels.to_cosines(xp.stack([residual, observed - share])) * kernel)
+        nearby = spread[0, ...] / xp.maximum(spread[1, ...] + share * (math.pi**2 / 3), 16 * b.eps)
+        weight = ratio(b, inner(b, nearby, residual), inner(b, nearby * observed, nearby))
+        return xp.where(observed > 0, values, line + clip(b, weight, 0.0, 1.0) * nearby)
+
+    return b.flow.either(observed == 0, filled, lambda: values)
+
+
+def _scale(b: Backend, packed: Array, count: Array) -> tuple[Array, Array]:
+    """The unit and the nugget, from the differences that are not ties."""
+    xp, rows = b.xp, packed.shape[-1]
+    sizes = xp.sort(xp.abs(differences(packed)), axis=-1, stable=False)
+    ties, last = total(b, b.cast(sizes == 0)), rows - 2.0
+    frequent = rows - 1 - xp.maximum(_FREQUENT_SHARE * count, float(_FREQUENT))
+    places = xp.concat([ties, ties + _QUANTILE * (last - ties), frequent], axis=-1)
+    found = along(b, sizes, clip(b, places, 0.0, last))
+    unit = xp.maximum(found[..., 1:2] / _NORMAL_QUANTILE, found[..., 2:] / _OUTLIER)
+    # Sheppard's h²/12, unless the column moves too seldom to have that much variance.
+    moving = (rows - 1 - ties) / xp.maximum(count - 1, 1.0)
+    return unit, ratio(b, found[..., :1], unit) ** 2 * xp.minimum(moving / 4, 1 / 12)
+
+
+def _middle_of_neighbours(b: Backend, values: Array) -> tuple[Array, Array]:
+    """The middle two of the three cells before each one and the three after."""
+    xp = b.xp
+    wide = xp.concat([values[..., :1]] * 3 + [values] + [values[..., -1:]] * 3, axis=-1)
+    first, second, third = wide[..., :-2], wide[..., 1:-1], wide[..., 2:]
+    lower, upper = xp.minimum(first, second), xp.maximum(first, second)
+    ordered = xp.minimum(lower, third), xp.maximum(lower, xp.minimum(upper, third)), xp.maximum(upper, third)
+    # The least of one triple against the greatest of the other, and so on, splits the six into halves.
+    pairs = [(early[..., :-4], late[..., 4:]) for early, late in zip(ordered, ordered[::-1], strict=True)]
+    low = functools.reduce(xp.maximum, (xp.minimum(*pair) for pair in pairs))
+    return low, functools.reduce(xp.minimum, (xp.maximum(*pair) for pair in pairs))
+
+
+@elementwise
+def _redescend(b: Backend, value: Array, nearest: Array, reach: Array) -> Array:
+    """Hampel's rule: a cell within `reach` of `nearest` stays, and one twice as far is replaced by it."""
+    xp, excess = b.xp, value - nearest
+    room = xp.maximum(2 * reach - xp.abs(excess), 0.0)
+    return nearest + xp.minimum(xp.maximum(excess, -room), room)
+
+
+def without_outliers(b: Backend, packed: Array, count: Array) -> tuple[Array, Array]:
+    """The cells, in units of their noise, with patches of up to three outliers pulled in; and which cells
+    were at least half as far out. Steps, ramps and decays pass.
+    """
+    xp, row = b.xp, ramp(b, packed.shape[-1])
+    low, high = _middle_of_neighbours(b, packed)
+    inside = b.cast(row < count)
+    deviation = xp.minimum(xp.abs(packed - (low + high) / 2), _OUTLIER) * inside
+    local = moving_sum(b, deviation, _LOCAL) / xp.maximum(moving_sum(b, inside, _LOCAL), 1.0)
+    limit = _OUTLIER * xp.maximum(1.15 * local, 1.0)
+    nearest, reach = clip(b, packed, low, high), limit + (high - low)
+    # An end has neighbours on one side only, so it is judged by the cell beside it.
+    ends = xp.concat([xp.ones_like(count), xp.maximum(count - 2, 0.0)], axis=-1)
+    beside = _redescend(b, *(along(b, a, ends) for a in (packed, nearest, reach)))
+    nearest = xp.where(row == 0, beside[..., :1], xp.where(row >= count - 1, beside[..., 1:], nearest))
+    return _redescend(b, packed, nearest, reach), b.cast(2 * xp.abs(packed - nearest) > reach)
+
+
+def outlying_rows(b: Backend, far: Array, observed: Array) -> Array:
+    """(..., 1, T): whether many more of a row's cells are `far` than their columns' rates explain."""
+    over_columns = lambda a: b.xp.sum(a, axis=-2, keepdims=True)
+    expected = over_columns(observed * ratio(b, total(b, far), total(b, observed)))
+    return over_columns(far) > _OUTLYING_ROW * over_columns(observed) + 2 * expected + 1
+
+
+def standardise(b: Backend, values: Array, observed: Array, outliers: bool) -> Columns:
+    """`values` (..., n, T) are finite, and mean nothing where they are not `observed`."""
+    xp, rows, gaps = b.xp, values.shape[-1], observed == 0
+    complete = not b.flow.possible(gaps)
+    count = total(b, observed[..., :1, :] if complete else observed)
+
+    def pack() -> tuple[Array, Array]:
+        """The observed cells in order, and then the last of them again; and the way back."""
+        places = along(b, xp.argsort(-observed, axis=-1), clip(b, ramp(b, rows), 0.0, xp.maximum(count - 1, 0.0)))
+        return along(b, values, places), xp.maximum(b.kernels.cumsum(observed) - 1, 0.0)
+
+    packed, back = (values, None) if complete else pack()
+    count_each = xp.broadcast_to(count, (*values.shape[:-1], 1))
+    packed = packed - xp.sort(packed[..., :3], axis=-1)[..., 1:2]  # one of its own cells is an exact offset
+    unit, nugget = _scale(b, packed, count_each)
+    active = b.cast((unit > 0) & (count >= _FEWEST_CELLS))
+    packed, observed = packed * ratio(b, active, unit), observed * active
+    unpack = lambda a: a if complete else along(b, a, back)
+    if outliers:
+        packed, far = without_outliers(b, packed, count)
+        observed = observed * b.cast(~outlying_rows(b, unpack(far) * observed, observed))
+    values = unpack(packed)
+    values, observed = (values - average(b, values, observed)) * observed, xp.maximum(observed, 1 - active)
+    return Columns(impute(b, values, observed), observed, unit * active, nugget + _LEAST_NUGGET, active)
+
+
+def from_raw(b: Backend, raw: Array, outliers: bool) -> Columns:
+    raw = b.kernels.laid_out(raw)
+    present = b.xp.isfinite(raw)
+    return standardise(b, b.xp.where(present, raw, 0.0), b.cast(present), outliers)
+
+
+def restandardise(b: Backend, columns: Columns, outliers: bool) -> Columns:
+    """Once a season or a factor is out, the scale is smaller and more outliers show."""
+    again = standardise(b, columns.values, columns.observed, outliers)
+    nugget = b.xp.maximum(ratio(b, columns.nugget * again.active, again.unit**2), _LEAST_NUGGET)
+    return again._replace(unit=again.unit * columns.unit, nugget=nugget)

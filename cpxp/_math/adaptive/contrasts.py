@@ -1,0 +1,90 @@
+"""Multiscale contrasts: the mean of the rows after a split less that of as many before, at dyadic widths.
+
+Time is the last axis but one here, as it is in the data.
+"""
+
+import functools
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._backends import Array, Backend
+from ..vectors import clip, cumulative, ratio
+
+_FEWEST_SPLITS = 16  # at any width
+_LARGEST_SQUARE = 6.0  # the most that a contrast adds to its width's variance, in mean squares
+_LEAST_GROWTH, _MOST_GROWTH = 0.5, 4.0  # of that variance as the width doubles; the most is a walk's
+_TRUSTED_WINDOWS = 16  # a column's own growth counts in full while there are many more windows than this
+
+
+class Grid(NamedTuple):
+    """Each is (N,). Windows are cut short at the ends, so the widest contrasts are the CUSUM."""
+
+    low: Array
+    split: Array
+    high: Array
+    level: Array  # the logarithm of the width, to base two
+
+
+@functools.lru_cache(maxsize=16)
+def grid(rows: int) -> Grid:
+    widths = 2 ** np.arange(levels(rows))
+    strides = np.maximum(np.minimum(widths // 2, rows // _FEWEST_SPLITS), 1)
+    splits = [np.arange(stride, rows, stride) for stride in strides]
+    level, split = np.repeat(np.arange(len(widths)), list(map(len, splits))), np.concatenate(splits)
+    return Grid(np.maximum(split - 2**level, 0), split, np.minimum(split + 2**level, rows), level)
+
+
+def levels(rows: int) -> int:
+    return max(math.ceil(math.log2(rows)), 1)
+
+
+def squared_contrasts(b: Backend, sums: Array, counts: Array) -> tuple[Array, Array]:
+    """From the `sums` and the `counts` (..., T, n) of observed cells: each contrast squared (..., N, n), with
+    mean one under unit white noise; and one where both its sides have cells. The counts may have one column.
+    """
+    places = b.kernels.table(grid, sums.shape[-2])
+
+    def sides(a: Array) -> tuple[Array, Array]:
+        running = cumulative(b, a, -2)
+        low, split, high = (b.kernels.gather(running, index, -2) for index in places[:3])
+        return split - low, high - split
+
+    (early, late), (before, after) = sides(sums), sides(counts)
+    variance = before * after * (before + after)
+    return (late * before - early * after) ** 2 / b.xp.maximum(variance, 1.0), b.cast(variance > 0)
+
+
+def by_level(a: Array, rows: int) -> list[Array]:
+    """The contrasts (..., N, n) of each width."""
+    edges = np.searchsorted(grid(rows).level, np.arange(levels(rows) + 1)).tolist()
+    return [a[..., low:high, :] for low, high in itertools.pairwise(edges)]
+
+
+def variances(b: Backend, squares: Array, usable: Array, rows: int) -> Array:
+    """(..., levels, n): the winsorised mean of the squared contrasts of each width."""
+    xp, sums = b.xp, b.kernels.column_sums
+
+    def winsorised(squares: Array, usable: Array) -> Array:
+        count = xp.maximum(sums(usable), 1.0)
+        return sums(xp.minimum(squares, (sums(squares) * (_LARGEST_SQUARE / count))[..., None, :])) / count
+
+    return xp.stack(list(map(winsorised, by_level(squares, rows), by_level(usable, rows))), axis=-2)
+
+
+def growth(b: Backend, sizes: Array, octaves: Array | float = 1.0) -> Array:
+    """The log ratio of each width's variance to that of the one below, which is so many `octaves` narrower."""
+    found = b.xp.log(ratio(b, sizes[..., 1:, :] + b.tiny, sizes[..., :-1, :]))
+    return clip(b, found, octaves * math.log(_LEAST_GROWTH), octaves * math.log(_MOST_GROWTH))
+
+
+def null_variances(b: Backend, finest: Array, own: Array, usual: Array, windows: Array) -> Array:
+    """(..., levels, n): what the variances would be with no change, from the `finest` and their growth.
+
+    A change must not hide itself, so the growth is bounded. A width with few independent `windows`
+    (levels - 1, 1) takes the `usual` column's growth in place of its `own`.
+    """
+    borrowed = b.xp.minimum(_TRUSTED_WINDOWS / windows, 1.0)
+    return finest * b.xp.exp(cumulative(b, own + borrowed * (usual - own), -2))

@@ -1,0 +1,164 @@
+"""How far each column moved at one event, net of trend, season and the other changes; and which columns did."""
+
+import functools
+import math
+from statistics import NormalDist
+from typing import Any, NamedTuple
+
+from ..._backends import Array, Backend, Parts, Window, tree_map
+from ..._panel import Panel
+from ..vectors import differences, finite, ramp, ratio, t_to_z, total
+from . import gls, passes, seasons
+from .fit import likeliest
+from .inference import Span, of_slot
+from .passes import Products
+from .prepare import Reduced
+from .screen import Passed
+from .search import Found
+from .spectra import Spectra
+
+_FALSE_DISCOVERY_RATE = 0.05
+_RANK_GROWTH = 1.1
+_LEAK = 8.0  # with the factors left in, a column must show at least this small a part of its z²
+_SHARED_MOVES = 12.0  # the z² from which a shared series has moved
+_TRENDS = 12.0  # and from which a dropped column has a trend
+_REMEMBERS = 6.0  # and autocorrelation
+_UNEXPLAINED = 1e-5  # the share of a column's variance that even a noiseless step leaves
+
+
+class Effects(NamedTuple):
+    """Of one event in each column. The last two are in the data's units."""
+
+    z2: Array
+    effect: Array
+    variance: Array
+
+
+def _with_shared(b: Backend, own: Effects, loadings: Array, shared: Effects) -> Effects:
+    """Adds what the columns owe to shared series (..., r), on which they have `loadings` (..., r, n).
+
+    Unless one of those moved, a column is judged without their noise. But a change in a few columns leaks into
+    the others through the shared series, so it must lean the same way whole.
+    """
+    xp = b.xp
+    effect = own.effect + (shared.effect[..., None, :] @ loadings)[..., 0, :]
+    variance = own.variance + (shared.variance[..., None, :] @ (loadings * loadings))[..., 0, :]
+    z2, moved = ratio(b, effect * effect, variance), xp.any(shared.z2 > _SHARED_MOVES, axis=-1, keepdims=True)
+    alone = xp.where(effect * own.effect > 0, xp.minimum(own.z2, _LEAK * z2), 0.0)
+    return Effects(xp.where(moved, z2, alone), effect, variance)
+
+
+def _combinations(b: Backend, given: gls.Design, model: Array, contrast: Array) -> Array:
+    """(..., n, R): the covariance of a `contrast` (..., R) with each coefficient, under each series' model."""
+    table = (given.covariance @ contrast[..., None, :, None])[..., 0]
+    return b.xp.take_along_axis(table, b.xp.broadcast_to(model[..., None], (*model.shape, table.shape[-1])), axis=-2)
+
+
+def of_panel(b: Backend, spectra: Spectra, reduced: Reduced, found: Found, given: gls.Design, contrast: Array, slot: Array) -> tuple[Effects, Array]:
+    """For the kept columns; and the weights on their cells (..., W, T) that give those effects."""
+    xp, noise, scores, series = b.xp, found.noise, found.evidence.scores, reduced.series
+    combined, unit = _combinations(b, given, noise.model, contrast), series.unit[..., 0]
+    effect = (noise.coefficients @ contrast[..., None])[..., 0] * unit
+    inflation = of_slot(b, scores.inflation, slot) / xp.maximum(of_slot(b, scores.observed, slot), 1e-6)
+    variance = (combined @ contrast[..., None])[..., 0] * noise.variance * inflation * unit * unit
+    df = xp.maximum(xp.sum(series.observed, axis=-1) - given.count[..., 0], 1.0)
+    own, width = Effects(t_to_z(b, ratio(b, effect * effect, variance), df), effect, variance), reduced.loadings.shape[-2]
+    columns, factors = (tree_map(lambda a, part=part: a[..., part], own) for part in (slice(width), slice(width, None)))
+    weights = b.kernels.from_cosines(combined @ given.regressors * gls.by_frequency(b, spectra, spectra.precision, noise.model))
+    if not reduced.loadings.shape[-1]:
+        return columns, weights
+    return b.flow.when(xp.any(reduced.loadings != 0, axis=(-2, -1)), lambda: _with_shared(b, columns, reduced.loadings.mT, factors), columns), weights[..., :width, :]
+
+
+def _of_basis(b: Backend, spectra: Spectra, reduced: Reduced, given: gls.Design, contrast: Array, basis: Array) -> Effects:
+    series, none = gls.cosines(b, seasons.without_patterns(b, basis, reduced.seasons.periods)), 0 * basis[..., 0]
+    estimates = gls.estimate(b, spectra, given, series, none, none + reduced.rows)
+    noise = likeliest(b, given, estimates, gls.log_posterior(b, estimates, gls.base_prior(b, spectra)), series)
+    effect = (noise.coefficients @ contrast[..., None])[..., 0]
+    variance = (_combinations(b, given, noise.model, contrast) @ contrast[..., None])[..., 0] * noise.variance
+    return Effects(ratio(b, effect * effect, variance), effect, variance)
+
+
+def _solve(xp: Any, sums: Products) -> tuple[Array, Array, Array]:
+    """The step's estimate, its information and the residual sum of squares; with a trend where that is clear."""
+    tt, gg = xp.maximum(sums.tt, 1e-12), xp.maximum(sums.gg, 1e-12)
+    plain = sums.xg / gg
+    left = xp.maximum(sums.xx - plain * sums.xg, _UNEXPLAINED * sums.xx)
+    information, score = xp.maximum(tt - sums.tg * sums.tg / gg, 1e-4 * tt), sums.xt - plain * sums.tg
+    rest = xp.maximum(left - score * score / information, _UNEXPLAINED * sums.xx)
+    trends = (left - rest) * sums.n > _TRENDS * rest
+    effect = xp.where(trends, plain - score / information * sums.tg / gg, plain)
+    return effect, xp.where(trends, gg * information / tt, gg), xp.where(trends, rest, left)
+
+
+def _under_ar1(xp: Any, given: tuple[Products, Products]) -> Effects:
+    """Least squares under AR(1) noise, whose precision mixes the levels' products and the differences'."""
+    s, moves = given
+    n = xp.maximum(s.n, 1.0)
+    about_mean = lambda product, a, c: product - a * c / n
+    products = (s.tt, s.t, s.t), (s.tg, s.t, s.g), (s.gg, s.g, s.g), (s.xt, s.x, s.t), (s.xg, s.x, s.g), (s.xx, s.x, s.x)
+    tt, tg, gg, xt, xg, xx = (about_mean(*parts) for parts in products)
+    levels = Products(n, s.t, s.g, tt, tg, gg, s.x, xt, xg, xp.maximum(xx, 0.0))
+    level_variance, move_variance = _solve(xp, levels)[2] / n, _solve(xp, moves)[2] / xp.maximum(moves.n, 1.0)
+    phi = xp.maximum(1 - move_variance / xp.maximum(2 * level_variance, 1e-34), 0.0)
+    phi = xp.where(phi * phi * moves.n > _REMEMBERS, xp.minimum(phi + (2 + 4 * phi) / n, 1.0), 0.0)
+    mixed = Products(*((1 - phi) * (1 - phi) * a + phi * c for a, c in zip(levels, moves, strict=True)))
+    effect, information, left = _solve(xp, mixed._replace(n=n))
+    variance = left / xp.maximum(n - 3, 1.0) / information
+    usable = (gg > 1e-3) & (variance > 0)
+    return Effects(xp.where(usable, effect * effect / variance, 0.0), xp.where(usable, effect, 0.0), variance)
+
+
+def of_dropped(panel: Panel, spectra: Spectra, reduced: Reduced, given: gls.Design, contrast: Array, span: Span, passed: Passed) -> Effects:
+    """For every column, by one pass under AR(1) noise. The reduced panel knows better for those that it holds."""
+    b, xp, rows, (cleaning, basis) = panel.b, panel.b.xp, panel.rows, passed
+    row, lead = ramp(b, rows), lambda a: xp.concat([xp.zeros_like(a[..., :1]), a], axis=-1)
+    inside = b.cast((row >= span.low) & (row < span.high))
+    time, jumps = (row - (span.low + span.high) / 2) / rows, lead(differences(span.profile))
+    levels = passes.design_products(inside, time, span.profile - span.profile[..., :1])
+    moves = passes.design_products(inside * b.cast(row > span.low), 1 / rows + 0 * time, jumps)
+    # The running median lags two rows behind a jump, so nothing is clipped there.
+    leeway = xp.where(xp.abs(jumps) + xp.abs(lead(jumps[..., :-1])) > 0, 1 / b.eps + 0 * jumps, 1.0)
+    shared = basis[..., 1:, :] - basis[..., 1:, :1]
+    cleaning, constants = cleaning._replace(loadings=cleaning.loadings[1:]), (tuple(xp.unstack(shared, axis=-2)), levels, moves, leeway)
+    used = panel.used_rows(inside)
+    moved = _of_basis(b, spectra, reduced, given, contrast, shared) if cleaning.loadings else None
+
+    def on_strip(strip: Panel, window: Window) -> Parts:
+        column = tree_map(window.of, cleaning)
+        sums = strip.fold(passes.Regress(strip.omit), constants, column, used).sums
+        if not strip.omit:
+            sums = tuple(Products(*(total(b, a) for a in design[:6]), *found[6:]) for design, found in zip((levels, moves), sums, strict=True))
+        own = strip.per_column(_from_products, (sums[0].x, sums))
+        own = own._replace(z2=t_to_z(b, finite(b, own.z2), xp.maximum(sums[0].n - 3, 1.0)))
+        return Parts(joined=own if moved is None else _with_shared(b, own, xp.stack(column.loadings, axis=-2), moved))
+
+    return panel.in_strips(on_strip).joined
+
+
+def _from_products(xp: Any, given: tuple[Array, tuple[Products, Products]]) -> Effects:
+    return _under_ar1(xp, given[1])
+
+
+@functools.lru_cache(maxsize=64)
+def _ladder(columns: int) -> tuple[list[int], list[float]]:
+    """Ranks that grow by a tenth, and the z² that Benjamini and Hochberg ask of each."""
+    powers = range(math.ceil(math.log(columns, _RANK_GROWTH)) + 1)
+    ranks = sorted({min(columns, math.ceil(_RANK_GROWTH**k)) for k in powers})
+    return ranks, [NormalDist().inv_cdf(_FALSE_DISCOVERY_RATE * rank / (2 * columns)) ** 2 for rank in ranks]
+
+
+def benjamini_hochberg(b: Backend, z2: Array) -> Array:
+    """The selection, found by counting down to its fixed point, which needs no sort."""
+    xp = b.xp
+    ranks, cuts = map(b.array, _ladder(z2.shape[-1]))
+
+    def cut(count: Array) -> Array:
+        return xp.min(xp.where(ranks <= count[..., None], cuts, math.inf), axis=-1, keepdims=True)
+
+    def recount(counts: tuple[Array, Array]) -> tuple[Array, Array]:
+        return total(b, b.cast(z2 >= cut(counts[0])))[..., 0], counts[0]
+
+    everything = b.full(z2.shape[:-1], z2.shape[-1])
+    count, _ = b.flow.repeat(recount, (everything, 2 * everything), ranks.shape[0] + 1, lambda c: c[0] < c[1])
+    return z2 >= cut(count)

@@ -1,0 +1,107 @@
+"""Common factors: principal components of the differences, in which a step is a single row."""
+
+from typing import NamedTuple
+
+from ..._backends import Array, Backend
+from ..vectors import centred, clip, differences, finite, mean_square, ramp, ratio, tail_sums, total
+from .clean import Columns, impute
+
+MOST_FACTORS = 8
+_EDGE = 1.7  # times the Marchenko-Pastur edge
+_MOVES_OVERLAP = 1.5  # the differences of white noise are worth fewer independent rows, by this factor
+_LARGEST_MOVE = 4.0  # standard deviations
+_LEAST_UNIQUENESS = 0.03  # the share of a column's variance that is taken to be its own, at least
+_REFITS = 3
+
+
+class Components(NamedTuple):
+    loadings: Array  # (..., n, r) orthonormal, or zero for a component that noise could give
+    count: Array  # (..., 1) of those that are not zero, which come first
+
+
+def components(b: Backend, series: Array, active: Array, most: int, edge: float, overlap: float) -> Components:
+    """Of `series` (..., n, T), those whose eigenvalues pass `edge` times the largest that noise would give."""
+    xp, rows = b.xp, series.shape[-1]
+    series, count = finite(b, series), total(b, active.mT)[..., 0]
+    values, vectors = (xp.flip(a, axis=-1)[..., :most] for a in b.kernels.eigh(series @ series.mT))
+    left = xp.sum(series * series, axis=(-2, -1))[..., None] - b.kernels.cumsum(values)
+    noise = left / xp.maximum(count - 1 - ramp(b, most), 1.0) * (1 + xp.sqrt(overlap * count / rows)) ** 2
+    passes = (values > edge * noise + b.eps * rows) & (4 * (ramp(b, most) + 1) <= count)
+    kept = b.cast(tail_sums(b, b.cast(passes)) > 0)
+    return Components(vectors * kept[..., None, :], total(b, kept))
+
+
+def unit_scale(b: Backend, series: Array) -> Array:
+    return 1 / (b.xp.sqrt(mean_square(b, series)) + 1e-6)
+
+
+def scores(b: Backend, sample: Columns) -> tuple[Array, Array]:
+    """The factors (..., r, T) of a sample of columns, and how many of them are not zero (..., 1)."""
+    xp, (*batch, width, rows) = b.xp, sample.values.shape
+    most, count = min(MOST_FACTORS, width // 4, rows // 8), total(b, sample.active.mT)
+    moves = centred(b, clip(b, differences(sample.values), -_LARGEST_MOVE, _LARGEST_MOVE))
+    scale = unit_scale(b, moves)
+    energy = xp.sum((moves * scale) ** 2, axis=-2, keepdims=True) / xp.maximum(count, 1.0)
+    moves = moves / xp.sqrt(xp.maximum(energy, 1.0) / 2 + 0.5)  # one volatile row is not a factor
+
+    def extract(state: tuple[Array, Array, Components]) -> tuple[Array, Array, Components]:
+        """A second turn weighs each column by its own noise, as factor analysis does."""
+        series = moves * (scale := state[1])
+        found = components(b, series, sample.active, most, _EDGE, _MOVES_OVERLAP)
+        left = series - found.loadings @ (found.loadings.mT @ series)
+        uniqueness = mean_square(b, left) / xp.maximum(1 - total(b, found.loadings**2), 0.1) ** 2
+        return scale, scale / xp.sqrt(clip(b, uniqueness, _LEAST_UNIQUENESS, 1.0)), found
+
+    untried = Components(b.full((*batch, width, most), 0.0), b.full((*batch, 1), 1.0))
+    scale, _, found = b.flow.repeat(extract, (scale, scale, untried), 2, lambda state: state[2].count[..., 0] > 0)
+    loadings = found.loadings[..., : b.flow.bound(found.count, most)]
+
+    def reimpute(series: Array) -> Array:
+        common = loadings @ (loadings.mT @ series)
+        return common + impute(b, series - common, sample.observed)
+
+    series = sample.values * scale
+    if loadings.shape[-1]:
+        series = b.flow.either(sample.observed == 0, lambda: b.flow.repeat(reimpute, series, 2, None), lambda: series)
+    return loadings.mT @ series, found.count
+
+
+def _decoupled(b: Backend, factors: Array) -> tuple[Array, Array, Array]:
+    """The factors turned so that their levels are orthogonal and their weighted differences orthonormal,
+    the slowest first; those differences; and the sums of squares of the levels (..., 1, r).
+    """
+    xp, factors = b.xp, centred(b, finite(b, factors))
+    moves = centred(b, differences(factors))
+    scale = unit_scale(b, moves)
+    factors, moves = factors * scale, moves * scale
+    count = xp.maximum(xp.sum(mean_square(b, moves), axis=-2, keepdims=True), 1.0)
+    weight = 1 / xp.maximum(xp.sum(moves * moves, axis=-2, keepdims=True) / (3 * count), 1.0)
+    values, vectors = b.kernels.eigh((moves * weight) @ moves.mT)
+    turn = vectors.mT * xp.where(values > 1e-3, xp.maximum(values, 1e-3) ** -0.5, 0.0)[..., None]
+    squares, vectors = b.kernels.eigh((turn @ factors) @ (turn @ factors).mT)
+    turn = xp.flip(vectors, axis=-1).mT @ turn
+    return turn @ factors, (turn @ moves) * weight, xp.flip(squares, axis=-1)[..., None, :]
+
+
+def remove(b: Backend, columns: Columns, factors: Array) -> tuple[Array, Array, Array]:
+    """What the factors leave of the columns; the factors, turned; and the loadings (..., n, r).
+
+    Each column is regressed under its own AR(1) noise. A large step makes that a walk, so the step cannot
+    bias the loadings, while white noise has all the precision of the levels.
+    """
+    xp, (factors, factor_moves, squares) = b.xp, _decoupled(b, factors)
+
+    def refit(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        left, loadings, phi = state
+        moves = centred(b, differences(left))
+        limit = _LARGEST_MOVE * xp.sqrt(total(b, xp.minimum(moves * moves, 9 * mean_square(b, moves))) / moves.shape[-1])
+        level = (1 - phi) ** 2
+        score = level * (left @ factors.mT) + phi * (clip(b, moves, -limit, limit) @ factor_moves.mT)
+        step = score / (level * squares + phi + b.eps)
+        left = impute(b, left - step @ factors, columns.observed)
+        roughness = ratio(b, mean_square(b, centred(b, differences(left))), 2 * mean_square(b, centred(b, left)))
+        return left, loadings + step, clip(b, 1 - roughness, 0.0, 1.0)
+
+    start = columns.values, 0 * columns.unit * squares, xp.ones_like(columns.unit)
+    left, loadings, _ = b.flow.repeat(refit, start, _REFITS, None)
+    return left, factors, loadings

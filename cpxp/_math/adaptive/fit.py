@@ -1,0 +1,78 @@
+"""The model's one regression: every series of the reduced panel on a trend, the waves and the changes."""
+
+from typing import NamedTuple
+
+from ..._backends import Array, Backend
+from ..vectors import one_hot, total
+from . import gls, seasons
+from .changes import Changes
+from .prepare import Reduced
+from .seasons import Seasons
+from .spectra import Spectra
+
+
+class Noise(NamedTuple):
+    """Each series under its likeliest model."""
+
+    model: Array  # (..., W)
+    variance: Array  # (..., W) of the innovations
+    coefficients: Array  # (..., W, R) of the fixed regressors, and then of the changes
+    residual: Array  # (..., W, T) cosine coefficients
+
+
+class Fit(NamedTuple):
+    changes: Changes
+    regressors: Array  # (..., R, T) in time
+    design: gls.Design
+    estimates: gls.Estimates
+    log_posterior: Array  # (..., 2M, W)
+    posterior: Array
+    noise: Noise
+
+    @property
+    def fixed(self) -> int:
+        """How many regressors come before the changes."""
+        return int(self.regressors.shape[-2] - self.changes.used.shape[-1])
+
+
+def fixed_regressors(b: Backend, rows: int, frequencies: Array) -> Array:
+    """(..., F, T): the trend, and the waves."""
+    slope = b.xp.broadcast_to(seasons.line(b, rows), (*frequencies.shape[:-1], 1, rows))
+    return b.xp.concat([slope, seasons.waves(b, rows, frequencies)], axis=-2) if frequencies.shape[-1] else slope
+
+
+def design(b: Backend, spectra: Spectra, found: Seasons, changes: Changes) -> tuple[Array, gls.Design]:
+    """A pattern is taken out of the regressors as it was out of the data, so a step leaves no echo."""
+    rows = spectra.band.shape[0]
+    regressors = b.xp.concat([fixed_regressors(b, rows, found.frequencies), changes.profiles(b, rows)], axis=-2)
+    regressors = seasons.without_patterns(b, regressors, found.periods)
+    return regressors, gls.design(b, spectra, gls.cosines(b, regressors), total(b, found.periods - 1)[..., 0])
+
+
+def under(b: Backend, table: Array, chosen: Array) -> Array:
+    """(..., K, n): each series' entries of a `table` (..., 2M, K, n), for its one-hot model (..., 2M, n)."""
+    return b.xp.sum(table * chosen[..., None, :], axis=-3)
+
+
+def likeliest(b: Backend, given: gls.Design, found: gls.Estimates, log_posterior: Array, series: Array) -> Noise:
+    model = b.xp.argmax(log_posterior, axis=-2)
+    pick = lambda table: b.xp.take_along_axis(table, b.xp.broadcast_to(model[..., None, None, :], (*model.shape[:-1], 1, *table.shape[-2:])), axis=-3)[..., 0, :, :]
+    coefficients = pick(found.coefficients).mT
+    return Noise(model, pick(found.variance[..., None, :])[..., 0, :], coefficients, series - coefficients @ given.regressors)
+
+
+def fit(b: Backend, spectra: Spectra, reduced: Reduced, changes: Changes) -> Fit:
+    xp, columns, census = b.xp, reduced.series, reduced.census
+    regressors, given = design(b, spectra, reduced.seasons, changes)
+    series = gls.cosines(b, columns.values)
+    found = gls.estimate(b, spectra, given, series, columns.nugget[..., 0], xp.sum(columns.observed, axis=-1))
+    share = xp.maximum(total(b, reduced.sampled), 1.0) / census.columns(b)
+    prior = gls.pooled_prior(b, spectra, found.log_likelihood, reduced.sampled, share)
+    log_posterior = gls.log_posterior(b, found, prior)
+    noise = likeliest(b, given, found, log_posterior, series)
+    return Fit(changes, regressors, given, found, log_posterior, xp.exp(xp.maximum(log_posterior, -60.0)), noise)
+
+
+def chosen_models(b: Backend, found: Fit) -> Array:
+    """(..., 2M, W): one for each series' likeliest model."""
+    return one_hot(b, found.noise.model, found.posterior.shape[-2]).mT

@@ -1,0 +1,168 @@
+"""The statistic in closed form, for one step in independent Gaussian noise. `iid_checks` says if that holds."""
+
+import math
+from typing import NamedTuple
+
+from ..._backends import Array, Backend, tree_map
+from ..._panel import Panel, Tally
+from ..laws.intervals import posterior_quantile
+from ..vectors import along, before, centred, cumulative, differences, finite, inner, log_sum_exp, ramp, ratio, total
+from . import calibration, mixture, survey
+from .effects import Effects
+from .inference import FAR, Placed, mix_with_uniform
+from .mixture import Census
+from .survey import UNEXPLAINED, AtStep, Moments, Scanned
+
+KEPT = 32  # columns that are weighed one by one. The others count through the sum of their z²
+_DENSE_MISFIT = 0.02  # of that mean z², which noise that passes the checks may add
+
+
+class Kept(NamedTuple):
+    """The kept columns at one scale, with mean zero, and zero in the gaps."""
+
+    values: Array  # (..., W, T)
+    seen: Array  # (..., W, T), or (..., 1, T) if no cell is missing
+    count: Array  # the sum of that
+    information: Array  # of a step at τ = 1 … T − 1, shaped like `seen`
+    cusum: Array  # (..., W, T − 1) squared and standardised
+
+
+class Step(NamedTuple):
+    """One step fitted to the kept columns, in units of the noise that it leaves."""
+
+    tau: Array  # (..., 1)
+    z2: Array  # (..., W, T − 1) at every split
+    regressor: Array  # of mean zero and length one, shaped like `Kept.seen`
+    residual: Array  # (..., W, T)
+    z: Array  # (..., W, 1), as are the next two
+    normal: Array  # z² on the normal scale
+    scale: Array  # from the units of `Kept`
+
+
+class Answer(NamedTuple):
+    placed: Placed
+    tau: Array
+    evidence: Array
+    pvalue: Array
+    effects: Effects
+    early: Tally  # of the cells as they are stored
+    late: Tally
+
+
+class Working(NamedTuple):
+    """What the checks need."""
+
+    census: Census
+    kept: Kept
+    step: Step
+    inclusion: Array  # (..., W, 1)
+    direction: Array  # (..., W, 1) of the jump, with length one
+    design_effect: Array  # (..., 1)
+    dense_effect: Array  # (..., 1) the same for the sum over all the columns
+    every: AtStep
+
+
+def standardise(b: Backend, raw: Array, active: Array, gaps: bool) -> Kept:
+    xp, rows, raw = b.xp, raw.shape[-1], b.kernels.laid_out(raw)
+    if gaps and b.flow.possible(missing := xp.isnan(raw)):
+        seen = b.cast(~missing)
+        values = xp.where(missing, 0.0, raw - finite(b, along(b, raw, xp.argmax(seen, axis=-1, keepdims=True))))
+        values = (values - ratio(b, total(b, values), total(b, seen))) * seen
+    else:
+        seen, values = b.full((*raw.shape[:-2], 1, rows), 1.0), centred(b, raw - raw[..., :1])
+    early = b.kernels.cumsum(seen)
+    count = xp.maximum(early[..., -1:], 1.0)
+    values = finite(b, values * ratio(b, active[..., None], xp.sqrt(inner(b, values, values) / count)))
+    information = (early * (early[..., -1:] - early) / count)[..., :-1]
+    precision = b.cast(information > 0) / xp.maximum(information, 0.5)
+    return Kept(values, seen, count, information, b.kernels.cumsum(values)[..., :-1] ** 2 * precision)
+
+
+def rough_scores(b: Backend, census: Census, z2: Array, rest: Array) -> Array:
+    """(..., n): about the log Bayes factor at each split, where the dropped columns have the mean z² `rest`."""
+    count, active = census.columns(b), census.active[..., None, :]
+    mean = ((active @ z2)[..., 0, :] + census.dropped * rest) / count
+    return b.xp.maximum(mixture.sparse_score(b, census, z2), mixture.dense_score(b, mean, count) - 2)
+
+
+def fit_step(b: Backend, kept: Kept, tau: Array) -> Step:
+    xp, count = b.xp, kept.count
+    after = kept.seen * b.cast(ramp(b, kept.values.shape[-1]) >= tau)[..., None, :]
+    regressor = after - kept.seen * (total(b, after) / count)
+    regressor = ratio(b, regressor, xp.sqrt(inner(b, regressor, regressor)))
+    z, df = inner(b, kept.values, regressor), xp.maximum(count - 2, 1.0)
+    left = xp.maximum(1 - z * z / count, UNEXPLAINED)
+    scale = xp.sqrt(df / (count * left))
+    return Step(tau, kept.cusum * scale**2, regressor, (kept.values - z * regressor) * scale, z * scale, -df * xp.log(left), scale)
+
+
+def _dropped_mean(b: Backend, found: Moments, scanned: Scanned, kept: Kept, census: Census) -> tuple[Array, Array]:
+    """The dropped columns' mean z² at each split (..., T − 1), and the design effect of their sum (..., 1)."""
+    xp, curves, active = b.xp, scanned.curves, census.active[..., None]
+    own = xp.sum((kept.cusum - b.cast(kept.information > 0)) * active, axis=-2)
+    cells = total(b, curves.cells) / census.columns(b)
+    excess = (curves.cusum * (1 - 1 / cells) - curves.informed)[..., :-1] - own
+    # What uneven variance over the rows, and a slight autocorrelation, add to every z².
+    energy, rows = b.kernels.cumsum(curves.energy), b.kernels.cumsum(curves.cells)
+    share, late = ratio(b, rows, rows[..., -1:]), ratio(b, energy[..., -1:] - energy, rows[..., -1:] - rows)
+    volatility = ((1 - share) * ratio(b, energy, rows) + share * late)[..., :-1]
+    pairs = total(b, found.pairs * b.cast(found.precision > 0))
+    roughness = ratio(b, total(b, found.moves), 2 * pairs) * (1 - 1 / cells)
+    expected = xp.maximum(volatility, 1.0) * (1 + 2 * xp.maximum(1 - roughness, 0.0))
+    rest = (1 + excess / xp.maximum(census.dropped, 1.0)) / expected
+    rest = xp.maximum(rest - _DENSE_MISFIT, xp.minimum(rest, 1.0))
+    # The sum is a diffusion in τ, and its roughness shows how correlated the columns are.
+    bends = differences(differences(curves.cusum[..., :-1])) ** 2 * (share * (1 - share) * cells)[..., 1:-2]
+    sizes = ratio(b, bends, 8 * curves.cusum[..., 1:-2])
+    usable = b.cast(sizes > 0)
+    mean = lambda a: total(b, a) / xp.maximum(total(b, usable), 1.0)
+    return xp.maximum(rest, 0.0), xp.maximum(mean(xp.minimum(sizes, 8 * mean(xp.minimum(sizes, 8 * mean(sizes))))), 1.0)
+
+
+def closed_form(panel: Panel, found: Moments, scanned: Scanned | None, margins: tuple[int, int] = (1, 1)) -> tuple[Answer, Working]:
+    """The step leaves at least `margins` rows before and after."""
+    b, xp, rows, fixed = panel.b, panel.b.xp, panel.rows, panel.constant()
+    active = b.cast(found.precision > 0)
+    columns = total(b, active)
+    if scanned is None:
+        raw = fixed.everything()
+    else:
+        index = xp.sort(b.kernels.largest(finite(b, scanned.peak), KEPT), axis=-1)
+        raw, active = fixed.gather(index), b.kernels.take(active, index)
+    census, kept = Census(active, 0 * active, columns - total(b, active)), standardise(b, raw, active, panel.omit)
+    split = ramp(b, rows)[1:]
+    informed = xp.sum(kept.information * active[..., None], axis=-2)
+    rest, dense_effect = (1 + 0 * informed, 1.0 + 0 * columns) if scanned is None else _dropped_mean(b, found, scanned, kept, census)
+    possible = (informed > 0) & (split >= margins[0]) & (split <= rows - margins[1])
+    rough = xp.where(possible, rough_scores(b, census, kept.cusum, rest), -math.inf)
+    step = fit_step(b, kept, b.cast(xp.argmax(rough, axis=-1))[..., None] + 1)
+
+    here, rest = b.cast(split == step.tau)[..., None], rest[..., None, :]
+    combined = mixture.combine(b, census, step.normal.mT, rest @ here)
+    inclusion = mixture.inclusion(b, census, step.normal.mT, combined.prior).mT
+    direction = inclusion * step.z
+    direction = ratio(b, direction, xp.sqrt(xp.sum(direction * direction, axis=-2, keepdims=True)))
+    residual, weight = (direction.mT @ step.residual)[..., 0, :], xp.sum(direction * direction * kept.seen, axis=-2)
+    # Correlated columns count the same noise twice.
+    effect = xp.maximum(inner(b, residual, residual) / xp.maximum(total(b, weight) - 2, 1.0), 1.0)
+    effect = effect + (dense_effect - 1) * combined.prior.share[..., 0] * census.dropped / census.columns(b)
+
+    relative = ratio(b, kept.information * total(b, active)[..., None], informed[..., None, :] @ here)
+    loss = xp.where(possible, mixture.loss_of_splits(b, census, step.z2, rest, relative, here), FAR / b.eps)
+    loss = (loss - xp.min(loss, axis=-1, keepdims=True)) / effect
+    places = xp.maximum(total(b, b.cast(possible)), 1.0)
+    over_splits = along(b, loss, step.tau - 1) / 2 + log_sum_exp(b, -loss / 2)[..., None] - xp.log(places)
+    evidence = xp.where(columns > 0, combined.log_factor(b, effect) + over_splits, -math.inf)
+    pvalue = calibration.p_value(b, evidence, places + 1, census.columns(b))
+
+    significant, nowhere = pvalue <= calibration.LEVEL, b.full((*panel.batch, 1), FAR)
+    loss = xp.concat([nowhere, mix_with_uniform(b, loss, evidence, significant, possible)], axis=-1)
+    tau = xp.where(significant[..., 0], posterior_quantile(b, loss[..., 1:], 0.5), b.as_index(step.tau[..., 0]))
+    projection = residual + xp.sum(direction * step.z * step.regressor, axis=-2)
+    first = before(b, rows, tau)
+    early, late = panel.tallies(first, 1 - first)
+    every = survey.at_step(fixed, found, *tree_map(b.constant, (early, late)))
+    effects = Effects((2.5 - xp.maximum(found.count, 3.0)) * xp.log(every.left), every.jump, every.variance)
+    placed = Placed(loss, ratio(b, projection, weight), weight, effect)
+    answer = Answer(placed, tau, evidence[..., 0], pvalue[..., 0], effects, early, late)
+    return answer, Working(census, kept, step, inclusion, direction, effect, dense_effect, every)

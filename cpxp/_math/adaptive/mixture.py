@@ -1,0 +1,166 @@
+"""From each series' z² to one Bayes factor, under a spike-and-slab prior across the columns."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._backends import Array, Backend, Parts, Window, elementwise
+from ..vectors import along, log_sum_exp, ratio, total
+
+_SLABS = 4.0 ** np.arange(-1, 6)  # the prior variances of a moved column's z, from barely visible to plain
+_SHARES = 5  # of the columns that move, spaced evenly in the logarithm from one column to all
+_LONE_SLABS = _SLABS[3:]  # for a series that moves alone
+_FACTOR_PRIOR = 0.3  # that the one series which moves is a factor, beside one for all the columns
+_FAINTEST = 8.0  # the prior leaves out changes whose expected z² over all the columns could never be seen
+_SURE = 30.0  # a log Bayes factor beyond which a column has moved, and its exponential need not be taken
+_EM_ROUNDS = 3
+_TIE = 1e-4  # where no column passes a threshold, the sum of their z² decides
+_ROUGH_SLABS = (25.0, 9.0)  # for one column, and for √p of them
+# The z² that a column left out by the screen counts as. It is less than chance gives, which pays for the choice.
+DROPPED_Z2 = 0.5
+
+
+class Census(NamedTuple):
+    """Which series there are to weigh."""
+
+    active: Array  # (..., W) zero for a series that is constant, or an unused place
+    factor: Array  # (..., W) one for a factor's scores
+    dropped: Array  # (..., 1) how many active columns the screen left out
+
+    def columns(self, b: Backend) -> Array:
+        """(..., 1): among how many a change was looked for."""
+        return b.xp.maximum(total(b, self.active * (1 - self.factor)) + self.dropped, 1.0)
+
+    def shares(self, b: Backend, share: Array) -> Array:
+        """(..., n, W) from the columns' `share` (..., n, 1). About one factor is expected to move too."""
+        factors = self.factor / (total(b, self.active * self.factor) + 1)
+        return b.xp.maximum(share, factors[..., None, :]) * self.active[..., None, :]
+
+
+class Prior(NamedTuple):
+    share: Array  # the chance that a column moves
+    slab: Array  # the variance that a move adds to its z
+
+
+@elementwise
+def _log_slab(b: Backend, z2: Array, slab: Array) -> Array:
+    return 0.5 * (z2 * (slab / (1 + slab)) - b.xp.log1p(slab))
+
+
+@elementwise
+def log_factor(b: Backend, z2: Array, prior: Prior) -> Array:
+    """One column's log Bayes factor."""
+    moved = _log_slab(b, z2, prior.slab)
+    capped = b.xp.minimum(moved, _SURE)
+    return moved - capped + b.xp.log(1 - prior.share + prior.share * b.xp.exp(capped))
+
+
+@elementwise
+def _inclusion(b: Backend, z2: Array, prior: Prior) -> Array:
+    odds = prior.share * b.xp.exp(b.xp.minimum(_log_slab(b, z2, prior.slab), _SURE))
+    return odds / (odds + 1 - prior.share)
+
+
+def inclusion(b: Backend, census: Census, z2: Array, prior: Prior) -> Array:
+    """(..., K, W): the posterior chance that each series moved."""
+    return _inclusion(b, z2, Prior(census.shares(b, prior.share), prior.slab))
+
+
+def _grid() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    return np.repeat(np.linspace(-1, 0, _SHARES), len(_SLABS)), np.tile(_SLABS, _SHARES), _LONE_SLABS
+
+
+def log_lone_factor(b: Backend, z2: Array) -> Array:
+    """Of one series, given that it is the one which moved."""
+    slabs = b.kernels.table(_grid)[2]
+    return log_sum_exp(b, _log_slab(b, z2[..., None], slabs)) - math.log(len(_LONE_SLABS))
+
+
+class Mixture(NamedTuple):
+    many: Array  # (..., K) the log Bayes factor over the grid of priors
+    one: Array  # (..., K) that for exactly one series, which holds however the series are correlated
+    prior: Prior  # (..., K, 1) the likeliest of the grid
+
+    def log_factor(self, b: Backend, design_effect: Array) -> Array:
+        """Correlated series count the same noise `design_effect` times over."""
+        many = b.xp.where(self.many > 0, self.many / design_effect - b.xp.log(design_effect), self.many)
+        return b.xp.logaddexp(self.one, many) - math.log(2)
+
+
+def combine(b: Backend, census: Census, z2: Array, rest: Array | float = DROPPED_Z2) -> Mixture:
+    """For K changes with `z2` (..., K, W), where the dropped columns have a mean z² of `rest` (..., K, 1)."""
+    xp, count, (powers, slabs, _) = b.xp, census.columns(b), b.kernels.table(_grid)
+    shares = count**powers
+    own = Prior(census.shares(b, shares[..., None])[..., None, :, :], slabs[:, None])
+    table = xp.sum(log_factor(b, z2[..., None, :], own), axis=-1)
+    table = table + census.dropped[..., None] * log_factor(b, rest, Prior(shares[..., None, :], slabs))
+    # A faint change in many columns adds √(their number) to z, and a clear one in few adds its square.
+    visible = count * shares * slabs * xp.minimum(2 * slabs * xp.sqrt(shares), 1.0) >= _FAINTEST
+    table = xp.where(visible[..., None, :], table, -math.inf)
+    best = xp.argmax(table, axis=-1)
+    factors = _FACTOR_PRIOR / xp.maximum(total(b, census.active * census.factor), 1.0)
+    lone_prior = xp.where(census.factor > 0, factors, 1 / count) * census.active + b.tiny
+    return Mixture(
+        log_sum_exp(b, table) - xp.log(total(b, b.cast(visible))),
+        log_sum_exp(b, log_lone_factor(b, z2) + xp.log(lone_prior)[..., None, :]),
+        Prior(along(b, shares, best)[..., None], along(b, slabs, best)[..., None]),
+    )
+
+
+def _refined(b: Backend, census: Census, z2: Array, rest: Array) -> Prior:
+    """A few steps of EM from the likeliest prior of the grid, for one change."""
+    xp, count, dropped = b.xp, census.columns(b)[..., None], census.dropped[..., None]
+
+    def improve(prior: Prior) -> Prior:
+        moved, others = inclusion(b, census, z2, prior), dropped * _inclusion(b, rest, prior)
+        number = total(b, moved) + others
+        slab = ratio(b, total(b, moved * z2) + others * rest, number) - 1
+        return Prior(xp.minimum(xp.maximum(number, 1.0) / count, 1.0), xp.maximum(slab, float(_SLABS[0])))
+
+    return b.flow.repeat(improve, combine(b, census, z2, rest).prior, _EM_ROUNDS, None)
+
+
+def loss_of_splits(b: Backend, census: Census, z2: Array, rest: Array, relative: Array, here: Array) -> Array:
+    """(..., n): −2 log posterior of a step, from the series' `z2` (..., W, n) and the `rest` (..., 1, n).
+
+    Every jump is integrated out, so no column's noise favours the split that it was fitted at. That split is
+    `here` (..., n, 1), where the prior is learnt. The prior is on the size of a jump, so its z has a smaller
+    variance where the `relative` information (..., W, n) is less.
+    """
+    xp, prior = b.xp, _refined(b, census, (z2 @ here).mT, rest @ here)
+    share = census.shares(b, prior.share).mT
+    others = Prior(prior.share, prior.slab * xp.mean(relative, axis=-2, keepdims=True))
+
+    def some_splits(w: Window) -> Parts:
+        return Parts(xp.sum(log_factor(b, w.of(z2), Prior(share, prior.slab * w.of(relative))), axis=-2))
+
+    kept = b.flow.columnwise(some_splits, z2.shape[-1], math.prod(z2.shape[:-1])).joined
+    return -2 * (kept + census.dropped * log_factor(b, rest, others)[..., 0, :])
+
+
+@elementwise
+def _excess(b: Backend, z2: Array, threshold: Array) -> Array:
+    return b.xp.maximum(z2 - threshold, 0.0)
+
+
+def sparse_score(b: Backend, census: Census, z2: Array) -> Array:
+    """(..., n): about the log Bayes factor of a change in one column or in √p, for `z2` (..., W, n).
+
+    It is a thresholded sum, with no exponential of `z2`.
+    """
+    xp, count, active = b.xp, census.columns(b), census.active[..., None, :]
+    scores = []
+    for share, slab in zip((0.5 / count, 0.5 / xp.sqrt(count)), _ROUGH_SLABS, strict=True):
+        own, gain = xp.maximum(share, 0.1 * census.factor), slab / (1 + slab) / 2
+        threshold = (math.log1p(slab) / 2 - xp.log(own / (1 - own))) / gain
+        still = total(b, census.active * xp.log1p(-own)) - census.dropped * share
+        scores.append(gain * (active @ _excess(b, z2, threshold[..., None]))[..., 0, :] + still)
+    return xp.maximum(*scores) + _TIE * (active @ z2)[..., 0, :]
+
+
+@elementwise
+def dense_score(b: Backend, mean: Array, count: Array) -> Array:
+    """The log likelihood ratio of a change in all of `count` independent columns, from their `mean` z²."""
+    excess = b.xp.maximum(mean - 1, 0.0)
+    return count / 2 * (excess - b.xp.log1p(excess))

@@ -1,0 +1,159 @@
+"""What the screen and the effects ask of every cell, as steps of a fold.
+
+`gaps` says whether NaN may occur. On a column with none, a step gives the same either way.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from ..._backends import Array, Past, Totals
+from ..._panel import observed
+
+
+class Cleaning(NamedTuple):
+    """Each array is (..., p)."""
+
+    centre: Array
+    reach: Array  # from the running median, beyond which a cell is clipped
+    loadings: tuple[Array, ...] = ()  # on the basis
+
+
+def _history(past: Past, a: Array, count: int) -> list[Array]:
+    """`a` in each of so many rows before this one, the latest first."""
+    found = [a]
+    for _ in range(count):
+        found.append(past.previous(found[-1]))
+    return found[1:]
+
+
+def _masked(a: Array, seen: Array | None) -> Array:
+    return a if seen is None else a * seen
+
+
+def _missing(past: Past, seen: Array | None, count: int) -> list[Array] | None:
+    """One for each earlier row that is a gap. What lies before the first row counts as a cell at the centre."""
+    return None if seen is None else _history(past, 1 - seen, count)
+
+
+def _median_of_five(xp: Any, cell: Array, others: list[Array], missing: list[Array] | None) -> Array:
+    """The `cell` stands in for those of the four `others` that are `missing`."""
+    if missing is not None:
+        others = [other + gap * cell for other, gap in zip(others, missing, strict=True)]
+    low = xp.maximum(xp.minimum(*others[:2]), xp.minimum(*others[2:]))
+    high = xp.minimum(xp.maximum(*others[:2]), xp.maximum(*others[2:]))
+    return xp.maximum(xp.minimum(cell, xp.maximum(low, high)), xp.minimum(low, high))
+
+
+def _clipped(xp: Any, cell: Array, median: Array, reach: Array) -> Array:
+    return xp.minimum(xp.maximum(cell, median - reach), median + reach)
+
+
+def _residual(xp: Any, past: Past, cell: Array, gaps: bool, basis: Any, column: Cleaning, reach: Array) -> Any:
+    """The cell less the basis, clipped about the median of the last five; its mask; and the earlier gaps."""
+    value, seen = observed(xp, cell, column.centre, gaps)
+    for series, loading in zip(basis, column.loadings, strict=True):
+        value = value - series * loading
+    value, missing = _masked(value, seen), _missing(past, seen, 4)
+    median = _median_of_five(xp, value, _history(past, value, 4), missing)
+    return _masked(_clipped(xp, value, median, reach), seen), seen, missing
+
+
+class Moves(NamedTuple):
+    """Sums over the differences of neighbouring cells."""
+
+    size: Array
+    lesser: Array  # of a difference and the last but one, which an outlier or a step leaves small
+    moving: Array  # how many are not zero
+    pairs: Array
+    squares: Array  # of the cells, which overflow if any later sum would
+
+
+@dataclass(frozen=True)
+class Spread:
+    gaps: bool
+
+    def __call__(self, xp: Any, past: Past, cell: Array, row: Any, centre: Array) -> Totals:
+        value, seen = observed(xp, cell, centre, self.gaps)
+        pair = None if seen is None else seen * (1 - past.previous(1 - seen))
+        size = _masked(xp.abs(value - past.previous(value)), pair)
+        lesser = xp.minimum(size, _history(past, size, 2)[1])
+        return Totals(sums=Moves(size, lesser, xp.astype(size > 0, cell.dtype), pair, value * value))
+
+
+@dataclass(frozen=True)
+class Loadings:
+    """Weighted sums of the cells, clipped about a centred median. So the row constants are two rows late."""
+
+    gaps: bool
+
+    def __call__(self, xp: Any, past: Past, cell: Array, row: Any, column: Cleaning) -> Totals:
+        value, seen = observed(xp, cell, column.centre, self.gaps)
+        later, middle, *earlier = _history(past, value, 4)
+        missing = _missing(past, seen, 4)
+        around = None if missing is None else [1 - seen, missing[0], *missing[2:]]
+        median = _median_of_five(xp, middle, [value, later, *earlier], around)
+        clipped, (weights, own) = _clipped(xp, middle, median, column.reach), row
+        if missing is None:
+            return Totals(sums=(tuple(weight * clipped for weight in weights), None))
+        present = 1 - missing[1]
+        clipped = clipped * present
+        masked = tuple(tuple(a * present for a in table) for table in (weights, own))
+        return Totals(sums=(tuple(weight * clipped for weight in weights), (*masked, clipped, present)))
+
+
+@dataclass(frozen=True)
+class Runs:
+    """The residual's sums over runs of rows, and the contrast of two rows with the two before."""
+
+    gaps: bool
+    run: int
+
+    def __call__(self, xp: Any, past: Past, cell: Array, row: Any, column: Cleaning) -> Totals:
+        basis, whole = row
+        value, seen, missing = _residual(xp, past, cell, self.gaps, basis, column, column.reach)
+        pair = value + past.previous(value)
+        if seen is not None:
+            whole = whole * seen * (1 - missing[0]) * (1 - missing[1]) * (1 - missing[2])
+        contrast = (pair - _history(past, pair, 2)[1]) * whole
+        square = contrast * contrast
+        sums = xp.minimum(square, column.reach * column.reach), None if seen is None else whole
+        return Totals(sums=sums, maxima=(square,), by_run=(value, seen))
+
+
+class Products(NamedTuple):
+    """Sums of products of the time t, a change's profile g, and the cells x."""
+
+    n: Array
+    t: Array
+    g: Array
+    tt: Array
+    tg: Array
+    gg: Array
+    x: Array = None
+    xt: Array = None
+    xg: Array = None
+    xx: Array = None
+
+
+def design_products(weight: Array, time: Array, profile: Array) -> Products:
+    t, g = weight * time, weight * profile
+    return Products(weight, t, g, t * time, t * profile, g * profile)
+
+
+@dataclass(frozen=True)
+class Regress:
+    """The products of the levels and of the differences. The row constants hold the design's, for each."""
+
+    gaps: bool
+
+    def __call__(self, xp: Any, past: Past, cell: Array, row: Any, column: Cleaning) -> Totals:
+        basis, levels, moves, leeway = row
+        value, seen, missing = _residual(xp, past, cell, self.gaps, basis, column, column.reach * leeway)
+        pair = None if seen is None else seen * (1 - missing[0])
+
+        def products(x: Array, design: Products, mask: Array | None) -> Products:
+            own = Products(*[None] * 6) if mask is None else Products(*(a * mask for a in design[:6]))
+            x, weighted = _masked(x, mask), _masked(x, mask) * design.n
+            return own._replace(x=weighted, xt=x * design.t, xg=x * design.g, xx=weighted * x)
+
+        return Totals(sums=(products(value, levels, seen), products(value - past.previous(value), moves, pair)))

@@ -1,0 +1,226 @@
+"""Each series' z² for each change: a Wald statistic, allowing for volatility, gaps, tails and doubt about the
+noise model. Arrays over the changes and the series are (..., K, W).
+"""
+
+from typing import NamedTuple
+
+from ..._backends import Array, Backend, elementwise
+from ..vectors import along, clip, cumulative, differences, inner, log_sum_exp, ramp, ratio, t_to_z, total
+from . import gls
+from .changes import Changes
+from .fit import Fit, chosen_models
+from .prepare import Reduced
+from .spectra import Spectra
+
+_LEAST_TAIL_INDEX = 3.0
+_LARGEST_SQUARE = 25.0  # that a cell adds to a kurtosis, so that it describes the body and not a few outliers
+_LARGEST_KURTOSIS = 20.0  # that one column passes on to the others
+_UNSEEN_TAILS = 1.5  # a sample seldom shows all of its kurtosis
+_LOCAL = 8  # rows on each side that give the variance at a change
+_FEWEST_PAIRS = 0.2  # the share of a column's cells with an observed neighbour, below which imputed ones serve
+_LEAST_ROUGHNESS = 0.25  # of what the model expects, so that a noiseless series has no tails
+
+
+class Moves(NamedTuple):
+    """The local score of a step at every row of the residual, which is the null law of a sudden change."""
+
+    energy: Array  # (..., W, T − 1) its square, with mean one, or zero where it is not observed
+    usable: Array
+
+
+def local_scores(b: Backend, spectra: Spectra, reduced: Reduced, found: Fit) -> Moves:
+    xp, noise, observed = b.xp, found.noise, reduced.series.observed
+    smoothed = b.kernels.from_cosines(noise.residual * gls.by_frequency(b, spectra, spectra.smoother, noise.model))
+    pairs = observed[..., 1:] * observed[..., :-1]
+    usable = xp.where(total(b, pairs) > _FEWEST_PAIRS * total(b, observed), pairs, observed[..., 1:])
+    energy = differences(smoothed) ** 2 * usable
+    mean = total(b, energy) / xp.maximum(total(b, usable), 1.0)
+    scale = xp.maximum(mean, _LEAST_ROUGHNESS * noise.variance[..., None])
+    return Moves(energy / scale + usable * (1 - mean / scale), usable)
+
+
+def kurtosis(b: Backend, energy: Array, count: Array) -> Array:
+    """(..., W): in excess, from so many squares (..., W, n) whose mean is one."""
+    capped = b.xp.minimum(energy, _LARGEST_SQUARE)
+    return (ratio(b, inner(b, capped, capped) * count, total(b, capped) ** 2) - 3)[..., 0]
+
+
+def of_the_others(b: Backend, own: Array, sampled: Array, fewest: float) -> Array:
+    """(..., W): the mean kurtosis of the sampled columns, without the series' own."""
+    votes = b.xp.minimum(own, _LARGEST_KURTOSIS) * sampled
+    return (total(b, votes) - votes) / b.xp.maximum(total(b, sampled) - sampled, fewest)
+
+
+def student_df(b: Backend, kurtosis: Array) -> Array:
+    return _LEAST_TAIL_INDEX + 6 / b.xp.maximum(kurtosis, 1e-4)
+
+
+def tail_index(b: Backend, spectra: Spectra, reduced: Reduced, found: Fit, moves: Moves) -> Array:
+    """(..., W): the degrees of freedom of a Student law with the series' own tails, or the others' if heavier."""
+    xp, count = b.xp, b.xp.maximum(total(b, moves.usable), 1.0)
+    own, voters = kurtosis(b, moves.energy, count), xp.maximum(total(b, reduced.sampled), 1.0)
+    error = xp.sqrt(24 * gls.of_model(b, spectra.width, found.noise.model) / count[..., 0])
+    pooled = _UNSEEN_TAILS * of_the_others(b, own, reduced.sampled, 2.0)
+    doubt = error / xp.where(reduced.census.factor > 0, 2.0, 2 * xp.sqrt(voters))
+    return student_df(b, xp.maximum(xp.maximum(own - 2 * error * (1 - 1 / voters), pooled), 0.0) + doubt)
+
+
+class Sides(NamedTuple):
+    """The rows that a change is judged on, each (..., K)."""
+
+    low: Array  # from the previous change
+    high: Array  # to the next
+    early: Array  # about how many rows that leaves on each side
+    late: Array
+
+    @property
+    def information(self) -> Array:
+        return self.early * self.late / (self.early + self.late)
+
+    @property
+    def effective_rows(self) -> Array:
+        """Kish's, for the difference of the two means."""
+        return (self.early + self.late) ** 2 / (self.late**2 / self.early + self.early**2 / self.late)
+
+    @property
+    def early_share(self) -> Array:
+        """(..., K, 1): of that difference's variance."""
+        return (self.late / (self.early + self.late))[..., None]
+
+
+def sides_of(b: Backend, changes: Changes, rows: int) -> Sides:
+    xp, (low, high) = b.xp, changes.neighbours(b, changes.end, changes.start + 1, float(rows))
+    low, high, inside = xp.minimum(low, changes.start), xp.maximum(high, changes.end + 1), (changes.length - 1) / 3
+    return Sides(low, high, changes.start + 1 - low + inside, high - changes.end + inside)
+
+
+def _between(b: Backend, series: Array, low: Array, high: Array) -> Array:
+    """(..., n, W): the sums of `series` (..., W, T) from each `low` to its `high` (..., n)."""
+    sums, size = cumulative(b, series), float(series.shape[-1])
+    low, high = (along(b, sums, clip(b, end, 0.0, size)[..., None, :]) for end in (low, high))
+    return (high - low).mT
+
+
+def sandwich(b: Backend, reduced: Reduced, changes: Changes, sides: Sides, moves: Moves, tails: Array, sudden: Array) -> Array:
+    """The variance of the rows that an estimate rests on, over the series' usual one.
+
+    A series' own is moderated towards that of all the columns, the more so the lighter its `tails`. The share
+    `sudden` of the information lies at the change, and the rest in the levels on each side.
+    """
+    xp, size, (start, end, _) = b.xp, changes.used.shape[-1], changes
+    low = xp.concat([xp.minimum(sides.low, start - _LOCAL), end, start - _LOCAL], axis=-1)
+    high = xp.concat([start, xp.maximum(sides.high, end + _LOCAL), end + _LOCAL], axis=-1)
+    energy, count = (_between(b, a, low, high) for a in moves)
+    columns = (reduced.census.active * (1 - reduced.census.factor))[..., None]
+    pooled, prior = (energy @ columns + 1) / (count @ columns + 1), tails[..., None, :]
+    zones = xp.maximum(pooled, (prior * pooled + energy) / (prior + count))
+    early, late, near = (zones[..., i * size : (i + 1) * size, :] for i in range(3))
+    levels = sides.early_share * early + (1 - sides.early_share) * late
+    return xp.maximum(sudden * near + (1 - sudden) * levels, 1.0)
+
+
+def observed_information(b: Backend, observed: Array, changes: Changes, sides: Sides, sudden: Array) -> Array:
+    """The share of an estimate's information that is not imputed. Each side must have its own."""
+    xp, (start, end, _) = b.xp, changes
+    inside = _between(b, observed, start + 1, end) / 3
+    early = (_between(b, observed, sides.low, start + 1) + inside) / sides.early[..., None]
+    late = (_between(b, observed, end, sides.high) + inside) / sides.late[..., None]
+    harmonic = lambda share, a, c: a * c / xp.maximum(share * c + (1 - share) * a, 1e-6)
+    # With inverse-square weights, a walk that is next seen d rows away has about 1/d of a row's information.
+    since = ramp(b, observed.shape[-1]) + 0.5 - xp.floor(changes.middle)[..., None]
+    nearness = (xp.abs(since) + (changes.length[..., None] - 1) / 2) ** -2.0
+    before, after = ((weights := nearness * b.cast(side)) @ observed.mT / total(b, weights) for side in (since < 0, since > 0))
+    levels = harmonic(sides.early_share, early, late)
+    return clip(b, sudden * harmonic(0.5, before, after) + (1 - sudden) * levels, 1e-6, 100 * levels + 1e-6)
+
+
+def empirical_null(b: Backend, spectra: Spectra, reduced: Reduced, found: Fit) -> Array:
+    """(..., K, 1): the sample's residual power at each contrast's frequencies, over what the noise models
+    expect, less a standard error. It catches a misfit that is slight in one column and adds up over many.
+    """
+    xp, noise, voters = b.xp, found.noise, b.xp.maximum(total(b, reduced.sampled), 1.0)
+    whitened = noise.residual**2 * gls.by_frequency(b, spectra, spectra.precision, noise.model)
+    power = (reduced.sampled / noise.variance)[..., None, :] @ whitened
+    usual = xp.argmax(found.posterior @ reduced.sampled[..., None], axis=-2)
+    precision, covariance = gls.by_frequency(b, spectra, spectra.precision, usual), found.design.covariance
+    index = xp.broadcast_to(usual[..., None, None], (*usual.shape, *covariance.shape[-2:]))
+    dual = xp.take_along_axis(covariance, index, axis=-3)[..., 0, :, :] @ found.design.regressors
+    leverage = xp.sum(dual * found.design.regressors, axis=-2, keepdims=True) * precision
+    free = clip(b, 1 - leverage, 0.0, b.cast(precision > 0))
+    weights = dual[..., found.fixed :, :] ** 2 * precision
+    weights = ratio(b, weights, weights @ free.mT + 1e-6 * total(b, weights))
+    excess = ratio(b, (weights @ power.mT) * total(b, free), total(b, power))
+    return xp.maximum(excess / (1 + xp.sqrt(2 * (weights * weights) @ free.mT / voters[..., None])), 1.0)
+
+
+@elementwise
+def normal_scale(b: Backend, wald: Array, first: Array, first_df: Array, rest_df: Array, df: Array) -> Array:
+    """The likelihood ratio under Student innovations, with the variance estimated on `df` degrees of freedom.
+
+    The share `first` of the information lies in the change's own rows, where one large shock could mimic it.
+    """
+    robust = t_to_z(b, wald * first, first_df) + t_to_z(b, wald * (1 - first), rest_df)
+    return t_to_z(b, robust, df) * (1 - 0.5 / df)
+
+
+def over_models(b: Backend, log_posterior: Array, z2: Array) -> Array:
+    """The z² whose tail is the mean of the models' tails, so that the noise may adapt to a change's absence."""
+    return b.xp.maximum(-2 * log_sum_exp(b, log_posterior[..., None, :] - z2 / 2, -3), 0.0)
+
+
+def joint_share(b: Backend, spectra: Spectra, reduced: Reduced, found: Fit, wald: Array, each: Array, z2: Array) -> Array:
+    """(..., 1, W): the factor that keeps a series' changes from claiming more together than it loses without
+    them all. Spurious steps in a walk would otherwise vouch for one another.
+    """
+    xp, series, estimates = b.xp, reduced.series, found.estimates
+    fixed = gls.design(b, spectra, found.design.regressors[..., : found.fixed, :], found.design.count[..., 0, 0] * 0)
+    cosines = found.noise.residual + found.noise.coefficients @ found.design.regressors
+    without = gls.estimate(b, spectra, fixed, cosines, series.nugget[..., 0], xp.sum(series.observed, axis=-1))
+    explained = xp.maximum(without.variance * without.df / estimates.variance - estimates.df, 0.0)
+    discount = ratio(b, xp.sum(each, axis=-2), xp.sum(wald, axis=-2))
+    whole = xp.minimum(explained * discount, t_to_z(b, explained, estimates.df))
+    lost = over_models(b, found.log_posterior, whole[..., None, :])
+    return xp.minimum(ratio(b, lost, xp.sum(z2, axis=-2, keepdims=True)), 1.0)
+
+
+class Scores(NamedTuple):
+    z2: Array
+    inflation: Array  # of each estimate's variance, by volatility and misfit
+    observed: Array  # see `observed_information`
+    sudden: Array
+    tails: Array  # (..., W)
+
+
+def z_squared(b: Backend, spectra: Spectra, reduced: Reduced, found: Fit, sides: Sides, strict: Array, serial: bool) -> Scores:
+    """Unless `strict` (...), it takes each series' likeliest noise as known and Gaussian, as the search may."""
+    xp, changes, noise, estimates = b.xp, found.changes, found.noise, found.estimates
+    variances, used = gls.unit_variances(b, found.design)[..., found.fixed :], changes.used[..., None]
+    size, own = spectra.level.shape[0], variances.mT @ chosen_models(b, found)
+    white = xp.where(noise.model[..., None, :] < size, variances[..., 0, :, None], variances[..., size, :, None])
+    sudden = clip(b, 1 - gls.of_model(b, spectra.level, noise.model)[..., None, :] * own / white, 0.0, 1.0)
+
+    moves = local_scores(b, spectra, reduced, found)
+    tails = tail_index(b, spectra, reduced, found, moves)
+    inflation = sandwich(b, reduced, changes, sides, moves, tails, sudden)
+    inflation = inflation * empirical_null(b, spectra, reduced, found) if serial else inflation
+    seen = reduced.series.observed
+    observed = b.flow.either(seen == 0, lambda: observed_information(b, seen, changes, sides, sudden), lambda: 1 + 0 * sudden)
+    deflation = observed / inflation * used * reduced.census.active[..., None, :]
+
+    def lenient() -> Array:
+        wald = noise.coefficients[..., found.fixed :].mT ** 2 / (own * noise.variance[..., None, :])
+        return t_to_z(b, wald * deflation, estimates.df)
+
+    def in_full() -> Array:
+        wald = estimates.coefficients[..., found.fixed :, :] ** 2 / (variances[..., None] * estimates.variance[..., None, :])
+        length, df = changes.length[..., None, :, None], tails[..., None, None, :]
+        # The tails were measured after the likeliest model's smoother, so rows count in units of its width.
+        rest = xp.minimum(gls.both(b, spectra.spread)[:, None, None] + length - 1, sides.effective_rows[..., None, :, None])
+        rest = xp.maximum(rest / gls.of_model(b, spectra.width, noise.model)[..., None, None, :], 1.0)
+        first = xp.minimum(variances[..., None] / length, 1.0)
+        each = normal_scale(b, wald * deflation[..., None, :, :], first, df * length, df * rest, estimates.df[..., None, :])
+        z2 = over_models(b, found.log_posterior, each) * used
+        shared = lambda: z2 * joint_share(b, spectra, reduced, found, wald, each, z2)
+        return b.flow.when(changes.count(b) > 1, shared, z2)
+
+    return Scores(b.flow.when(strict, in_full, lenient()), inflation, observed, sudden, tails)

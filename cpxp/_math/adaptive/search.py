@@ -1,0 +1,200 @@
+"""The search: a bounded number of rounds, each of which fits once, and then moves, prunes and proposes.
+
+While changes are being proposed they are weighed leniently, under the noise as it is fitted, since one that
+is still missing makes the noise look slow. The last rounds weigh them strictly.
+"""
+
+import math
+from typing import NamedTuple
+
+from ..._backends import Array, Backend, tree_map
+from ..vectors import one_hot, padded, ramp, ratio, total
+from . import changes as listed
+from . import gls
+from .changes import Changes, in_order
+from .clean import impute
+from .fit import Fit, Noise, chosen_models, fit
+from .options import Options
+from .prepare import Reduced
+from .propose import propose
+from .refine import Moves, refine
+from .scores import Scores
+from .seasons import SEASONS, WAVE_TERMS
+from .spectra import Spectra
+from .statistic import Evidence, Projections, evidence
+
+SLOTS = 24
+_PHASES = 5  # of proposals. They stop once one adds nothing
+_PHASE_ROUNDS, _STRICT_MOVES = 5, 2  # in which changes may move
+_LENIENT_ROUNDS, _ROUNDS = 28, 36
+_KEEP, _KEEP_LENIENT = -3.0, -3.5  # the evidence that a change needs to stay in the fit
+_CONFUSED = 0.05  # the squared correlation of two estimates, above which only the weaker is dropped at once
+_NEARLY_FULL = 5  # free slots, with no more than which there may be changes that found no room
+_WAVE_MARGIN = 10.0  # by which a wave's χ² must pass the largest that chance gives
+
+
+class Found(NamedTuple):
+    """The last fit, with its arrays over the changes padded to all the slots."""
+
+    changes: Changes
+    frequencies: Array  # of the waves that stayed
+    noise: Noise
+    evidence: Evidence
+    crowded: Array  # (...) whether the slots ran out
+
+
+class _Progress(NamedTuple):
+    """Each is (...)."""
+
+    rounds: Array
+    age: Array  # of this phase, in rounds
+    phase: Array
+    strict: Array
+    done: Array
+    held: Array  # how many changes the last phase ended with
+    best: Array  # and the evidence of its best
+
+
+class _State(NamedTuple):
+    changes: Changes
+    new: Array  # (..., K) one for a change of this phase
+    saved: Changes  # at the end of the last phase
+    values: Array  # with the gaps imputed from the last fit
+    progress: _Progress
+    found: Found
+
+
+def _compatible(b: Backend, changes: Changes, moves: Moves, apart: int) -> Array:
+    """(..., K): of moves that would meet, only the best is made, since each took the other change as fixed."""
+    xp, gain, order = b.xp, moves.gain, ramp(b, moves.gain.shape[-1])
+    low = xp.minimum(changes.start, moves.changes.start) - apart / 2
+    high = xp.maximum(changes.end, moves.changes.end) + apart / 2
+    meet = (low[..., None] < high[..., None, :]) & (low[..., None, :] < high[..., None])
+    better = (gain[..., None, :] > gain[..., None]) | ((gain[..., None, :] == gain[..., None]) & (order < order[:, None]))
+    return (gain > 0) & ~xp.any(meet & better, axis=-1)
+
+
+def _survivors(b: Backend, found: Fit, weighed: Evidence, bonus: Array, new: Array, least: Array) -> Array:
+    """(..., K): a weak change goes, unless the one that it is most confused with is weaker still.
+
+    Weak newcomers go before any older change does, since they take its information. The best always stays.
+    """
+    xp, used, order = b.xp, found.changes.used > 0, ramp(b, new.shape[-1])
+    weak = used & (weighed.adjusted + bonus < least)
+    weak = weak & ((new > 0) | ~xp.any(weak & (new > 0), axis=-1, keepdims=True))
+    rank = weighed.own + bonus
+    mine, theirs = (rank[..., None], new[..., None], order[:, None]), (rank[..., None, :], new[..., None, :], order)
+    weaker = (theirs[0] < mine[0]) | ((theirs[0] == mine[0]) & (theirs[2] < mine[2]))
+    weaker = xp.where(theirs[1] == mine[1], weaker, theirs[1] > mine[1])
+    others = used[..., None, :] & (order != order[:, None])
+
+    covariance, variance = found.design.covariance[..., found.fixed :, found.fixed :], gls.unit_variances(b, found.design)[..., found.fixed :]
+    model = one_hot(b, weighed.projections.model, covariance.shape[-3]).mT[..., None]
+    confusion = xp.sum(model * (covariance / variance[..., None]) * (covariance / variance[..., None, :]), axis=-3) * b.cast(others)
+    rival = (confusion == xp.max(confusion, axis=-1, keepdims=True)) & (confusion > _CONFUSED)
+    return used & (~weak | xp.any(rival & weaker, axis=-1) | xp.all(weaker | ~others, axis=-1))
+
+
+def _standing_waves(b: Backend, reduced: Reduced, found: Fit) -> Array:
+    """The frequencies of the waves that are still significant beside the changes, and zero for the others."""
+    xp, noise, active, frequencies = b.xp, found.noise, reduced.census.active[..., None], reduced.seasons.frequencies
+    errors = chosen_models(b, found).mT @ gls.unit_variances(b, found.design)[..., 1 : found.fixed]
+    z2 = ratio(b, noise.coefficients[..., 1 : found.fixed] ** 2, errors * noise.variance[..., None])
+    chi2 = xp.sum(xp.reshape(z2, (*z2.shape[:-1], frequencies.shape[-1], WAVE_TERMS)), axis=-1) * active
+    count, chance = xp.maximum(xp.sum(active, axis=-2), 1.0), 2 * math.log(reduced.rows) + _WAVE_MARGIN
+    in_many = xp.sum(chi2 - WAVE_TERMS * active, axis=-2) > chance * xp.sqrt(count)
+    in_one = xp.max(chi2, axis=-2) > chance + WAVE_TERMS + 2 * xp.log(count)
+    return xp.where(in_many | in_one | (found.changes.used[..., :1] == 0), frequencies, 0.0)
+
+
+def _blank(b: Backend, reduced: Reduced, slots: int, frequencies: Array) -> Found:
+    """Zeros, in the shapes that a `Found` has."""
+    batch, (width, rows), size = reduced.batch, reduced.series.values.shape[-2:], 1 + WAVE_TERMS * frequencies.shape[-1] + slots
+    zeros = lambda *shape: b.full((*batch, *shape), 0.0)
+    each, table, curves = zeros(slots), zeros(slots, width), zeros(slots, rows)
+    shown = Projections(curves, zeros(slots, size), b.as_index(each), each, each, each)
+    pooled = (None, None) if reduced.pool is None else (curves, zeros(rows))
+    weighed = Evidence(each, each, table, each, Scores(table, table, table, table, zeros(width)), shown, each > 0, *pooled)
+    noise = Noise(b.as_index(zeros(width)), zeros(width), zeros(width, size), zeros(width, rows))
+    return Found(listed.none(b, batch, slots), frequencies, noise, weighed, zeros() > 0)
+
+
+def _resized(b: Backend, a: Array, blank: Array) -> Array:
+    """`a`, cut or padded with zeros to the shape of `blank`."""
+    for axis, (size, wanted) in enumerate(zip(a.shape, blank.shape, strict=True)):
+        if wanted < size:
+            a = a[(*[slice(None)] * axis, slice(wanted), ...)]
+        elif wanted > size:
+            shape = (*a.shape[:axis], wanted - size, *a.shape[axis + 1 :])
+            a = b.xp.concat([a, b.xp.zeros(shape, dtype=a.dtype, device=b.device)], axis=axis)
+    return a
+
+
+def trimmed(b: Backend, reduced: Reduced, found: Found) -> Found:
+    """Without the slots that no member uses."""
+    size = max(b.flow.bound(found.changes.count(b), found.changes.used.shape[-1]), 1)
+    return tree_map(lambda *pair: _resized(b, *pair), found, _blank(b, reduced, size, found.frequencies))
+def _one_round(b: Backend, spectra: Spectra, options: Options, given: Reduced, state: _State) -> _State:
+    xp, now, slots = b.xp, state.progress, state.new.shape[-1]
+    size = max(b.flow.bound(state.changes.count(b), slots), 1)
+    changes, new = state.changes.first(size), state.new[..., :size]
+    reduced = given._replace(series=given.series._replace(values=state.values), seasons=given.seasons._replace(frequencies=state.found.frequencies))
+    found = fit(b, spectra, reduced, changes)
+    weighed = evidence(b, spectra, reduced, found, now.strict, options.serial)
+
+    # Older changes stay where they are while a doubtful newcomer distorts them.
+    doubtful = xp.any((new > 0) & (weighed.adjusted < _KEEP_LENIENT + 3), axis=-1, keepdims=True)
+    young = (now.age < xp.where(now.strict, _STRICT_MOVES + 0 * now.age, _PHASE_ROUNDS)) & (changes.count(b) > 0)
+    moves = b.flow.when(young, lambda: refine(b, spectra, found, weighed, options.apart), Moves(changes, 0 * new))
+    moves = moves._replace(gain=moves.gain * b.cast((new > 0) | ~doubtful))
+    moving = _compatible(b, changes, moves, options.apart)
+    bonus = moves.gain * b.cast(moving & ((now.age < 2) & ~now.strict)[..., None])
+    kept = _survivors(b, found, weighed, bonus, new, xp.where(now.strict, _KEEP + 0 * now.age, _KEEP_LENIENT)[..., None])
+    after = b.flow.merge(moving, moves.changes, changes)._replace(used=b.cast(kept))
+    after, new = in_order(b, tree_map(lambda a: padded(b, a, slots), after), padded(b, new, slots))
+    frequencies = _standing_waves(b, reduced, found) if found.fixed > 1 else state.found.frequencies
+    settled = xp.all((kept == (changes.used > 0)) & ~moving, axis=-1) & xp.all(frequencies == state.found.frequencies, axis=-1)
+
+    # At the end of a phase: undo it if it added nothing, and otherwise propose again.
+    ends = ~now.strict & (settled | (now.age >= _PHASE_ROUNDS) | (now.rounds >= _LENIENT_ROUNDS))
+    held, best = xp.sum(b.cast(weighed.adjusted > _KEEP_LENIENT), axis=-1), xp.max(weighed.own, axis=-1)
+    after = b.flow.select(ends & (now.phase > 1) & (held <= now.held) & (best <= now.best + 1), state.saved, after)
+    promising = (held > now.held) | (now.phase == 0) | ((now.phase == 1) & xp.any(frequencies > 0, axis=-1))
+    again = ends & promising & (now.phase < _PHASES) & (now.rounds < _LENIENT_ROUNDS)
+    more = lambda: propose(b, spectra, reduced, found, weighed.dense_further, after, options.apart)
+    proposed, new = b.flow.when(again, more, (after, new * b.cast(~ends)[..., None]))
+    strict = now.strict | (ends & (proposed.count(b) == after.count(b)))
+    progress = _Progress(
+        now.rounds + 1,
+        xp.where(ends, 0.0, now.age + 1),
+        now.phase + b.cast(ends),
+        strict,
+        now.strict & settled,
+        xp.where(ends, held, now.held),
+        xp.where(ends, best, now.best),
+    )
+
+    def reimputed() -> Array:
+        mean = found.noise.coefficients @ found.regressors
+        return mean + impute(b, given.series.values - mean, given.series.observed)
+
+    values = b.flow.either(given.series.observed == 0, reimputed, lambda: state.values)
+    crowded = state.found.crowded | (ends & (held >= SLOTS - _NEARLY_FULL))
+    last = tree_map(lambda a, blank: _resized(b, a, blank), (found.noise, weighed), state.found[2:4])
+    saved = b.flow.select(ends, after, state.saved)
+    return _State(proposed, new, saved, values, progress, Found(state.changes, frequencies, *last, crowded))
+
+
+def search(b: Backend, spectra: Spectra, options: Options, reduced: Reduced) -> Found:
+    blank = blank_result(b, reduced)
+    zero = 0 * total(b, blank.changes.used)[..., 0]
+    progress = _Progress(zero, zero, zero, zero > 0, zero > 0, zero, zero)
+    start = _State(blank.changes, blank.changes.used, blank.changes, reduced.series.values, progress, blank)
+    one_round = lambda state: _one_round(b, spectra, options, reduced, state)
+    return b.flow.repeat(one_round, start, _ROUNDS, lambda state: ~state.progress.done).found
+
+
+def blank_result(b: Backend, reduced: Reduced) -> Found:
+    frequencies = reduced.seasons.frequencies
+    needed = b.flow.bound(b.cast(frequencies > 0) * (ramp(b, SEASONS) + 1), SEASONS)
+    return _blank(b, reduced, min(SLOTS, reduced.rows // 4 + 1), frequencies[..., :needed])

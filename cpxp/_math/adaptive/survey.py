@@ -1,0 +1,158 @@
+"""What the closed form asks of every column: its first four moments, and its CUSUM at every split."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from ..._backends import Array, Parts, Past, Totals, Window
+from ..._panel import Panel, Tally, observed
+from ..vectors import ramp
+from . import contrasts
+from .screen import run_of, run_counts
+
+_LEAST_VARIANCE = 1e-30  # below it a fourth power is out of any range
+UNEXPLAINED = 1e-5  # the share of a column's variance that even a noiseless step leaves
+
+
+class Moments(NamedTuple):
+    """Each is (..., p)."""
+
+    mean: Array
+    precision: Array  # one over the variance, or zero for a constant
+    kurtosis: Array  # in excess; not finite where the column is out of range
+    moves: Array  # the sum of the squared differences, over the variance
+    count: Array  # of the observed cells, and of neighbouring pairs of them; (..., 1) if none can be missing
+    pairs: Array
+
+
+class Curves(NamedTuple):
+    """Sums over the columns, each (..., T)."""
+
+    cusum: Array  # squared and standardised, for a split after each row
+    informed: Array  # how many columns have cells on both sides of that split
+    energy: Array
+    cells: Array
+
+
+class Scanned(NamedTuple):
+    peak: Array  # (..., p) each column's largest squared CUSUM
+    contrast: Array  # (..., p) and its largest squared contrast of any width
+    curves: Curves
+
+
+@dataclass(frozen=True)
+class _Powers:
+    gaps: bool
+
+    def __call__(self, xp: Any, past: Past, cell: Array, row: Any, first: Array) -> Totals:
+        value, seen = observed(xp, cell, first, self.gaps)
+        square, move = value * value, value - past.previous(value)
+        pair = None if seen is None else seen * past.previous(seen)
+        moved = move * move if pair is None else move * move * pair
+        return Totals(sums=((value, square, square * value, square * square, moved), (seen, pair)))
+
+
+def _standardised(xp: Any, given: tuple[tuple[Array, ...], Array, Array]) -> tuple[Array, ...]:
+    sums, first, count = given
+    mean, second, third, fourth = (a / xp.maximum(count, 1.0) for a in sums[:4])
+    variance = second - mean * mean
+    fourth = fourth - mean * (4 * third - mean * (6 * second - 3 * mean * mean))
+    constant, usable = ((second == 0) & (mean == 0)) | (count < 4), variance > _LEAST_VARIANCE
+    precision = xp.where(usable & ~constant, 1 / variance, 0.0)
+    kurtosis = xp.where(usable, fourth * (precision * precision) - 3, math.inf)
+    return first + mean, precision, xp.where(constant, 0 * second, kurtosis), sums[4] * precision
+
+
+def moments(panel: Panel) -> Moments:
+    b, first = panel.b, panel.rough_centre((0,))
+    sums, counts = panel.fold(_Powers(panel.omit), (), first).sums
+    count, pairs = counts if panel.omit else (b.full((*panel.batch, 1), panel.rows - n) for n in (0, 1))
+    return Moments(*panel.per_column(_standardised, (sums, first, count)), count, pairs)
+
+
+@dataclass(frozen=True)
+class _Cusum:
+    gaps: bool
+    run: int
+
+    def __call__(self, xp: Any, past: Past, cell: Array, precision: Array, column: Any) -> Totals:
+        mean, scale, count = column
+        value, seen = observed(xp, cell, mean, self.gaps)
+        value, informed, active = value * scale, None, None
+        if seen is not None:
+            before, varies = past.running_sum(seen), xp.astype(scale > 0, cell.dtype)
+            product, active = before * (count - before), seen * varies
+            informed = xp.astype(product > 0, cell.dtype) * varies
+            precision = informed * count / xp.maximum(product, 1.0)
+        sums = past.running_sum(value)
+        z2 = sums * sums * precision
+        return Totals(maxima=(z2,), by_row=Curves(z2, informed, value * value, active), by_run=(value, seen))
+
+
+def scan(panel: Panel, found: Moments) -> Parts:
+    """A `Scanned`, with its curves `summed` and the rest `joined`."""
+    b, xp, rows, run = panel.b, panel.b.xp, panel.rows, run_of(panel.rows)
+    split, scale = ramp(b, rows) + 1, xp.sqrt(found.precision)
+    inside = b.cast(split < rows)
+
+    def with_gaps(gaps: bool) -> Parts:
+        precision = None if gaps else inside * rows / xp.maximum(split * (rows - split), 1.0)
+        totals = panel.fold(_Cusum(gaps, run), precision, (found.mean, scale, found.count if gaps else None))
+        (sums, counts), curves = totals.by_run, totals.by_row
+        squares = contrasts.squared_contrasts(b, sums, counts if gaps else run_counts(b, rows))[0]
+        if not gaps:
+            active = xp.sum(b.cast(scale > 0), axis=-1, keepdims=True)
+            curves = curves._replace(informed=active * inside, cells=active + 0 * inside)
+        return Parts(joined=(totals.maxima[0], xp.max(squares, axis=-2)), summed=curves)
+
+    return b.flow.either(found.count < rows, lambda: with_gaps(True), lambda: with_gaps(False)) if panel.omit else with_gaps(False)
+
+
+class AtStep(NamedTuple):
+    """Every column once the step is fitted, each (..., p)."""
+
+    left: Array  # the share of its variance that the step leaves
+    autocorrelation: Array  # the z-score of the residual's, at lag one
+    explained: Array  # the step's z² against the variance with the step in
+    jump: Array
+    variance: Array  # of the jump
+
+
+def _at_step(xp: Any, given: tuple[Moments, Tally, Tally]) -> AtStep:
+    column, early, late = given
+    count, information = column.count, early.counts * late.counts / xp.maximum(column.count, 1.0)
+    usable = (column.precision > 0) & (information > 0)
+    jump = xp.where(usable, late.mean(xp) - early.mean(xp), 0.0)
+    relative = jump * jump * column.precision
+    left = xp.maximum(1 - relative * information / xp.maximum(count, 1.0), UNEXPLAINED)
+    # The move across the step is taken off, though its noise is not known.
+    phi = 1 - (column.moves - relative) / (2 * column.pairs) * (count - 2) / (count * left)
+    z = phi * column.pairs / xp.sqrt(column.pairs * (1.5 - column.pairs / (2 * count)) + 2 * relative / left)
+    variance = left * count / ((count - 2) * information * column.precision)
+    tested = (column.precision > 0) & (column.pairs > 0)
+    return AtStep(left, xp.where(tested, z, 0.0), relative * information, jump, xp.where(usable, variance, 0.0))
+
+
+def at_step(panel: Panel, found: Moments, early: Tally, late: Tally) -> AtStep:
+    return panel.per_column(_at_step, (found, early, late))
+
+
+def survey(panel: Panel, screened: bool, in_range: Any) -> tuple[Moments, Scanned | None]:
+    """The scan is made only if columns are to be dropped, and skipped where `in_range` of the moments fails."""
+    b = panel.b
+
+    def on_strip(strip: Panel, _: Window) -> Parts:
+        found = moments(strip)
+        zeros = lambda size: b.full((*strip.batch, size), 0.0)
+        nothing = lambda: Parts((zeros(strip.columns),) * 2, Curves(*[zeros(strip.rows)] * 4))
+        scanned = b.flow.either(in_range(found), lambda: scan(strip, found), nothing)
+        shared = found if strip.omit else found._replace(count=None, pairs=None)
+        return scanned._replace(joined=(shared, scanned.joined))
+
+    if not screened:
+        return moments(panel), None
+    parts = panel.in_strips(on_strip)
+    found, peaks = parts.joined
+    if not panel.omit:
+        found = found._replace(count=b.full((*panel.batch, 1), panel.rows), pairs=b.full((*panel.batch, 1), panel.rows - 1))
+    return found, Scanned(*peaks, parts.summed)

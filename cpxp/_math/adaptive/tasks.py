@@ -1,0 +1,126 @@
+"""`locate` and `detect`: the closed form where its checks pass, and the full method elsewhere."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+from ..._backends import Array, Backend
+from ..._panel import Panel
+from ..estimate import INVALID, MISFIT, STEP, Estimate
+from ..vectors import total
+from . import analysis, diagnostics, iid, iid_checks, survey
+from .calibration import LEVEL, normal_score
+from .options import Options
+from .summary import Summary, summarise
+
+Result = TypeVar("Result")
+
+_FEWEST_ROWS = 24  # with fewer, the checks have no power
+
+
+class Checked(NamedTuple):
+    answer: iid.Answer
+    first: Array
+    signal: Array
+    valid: Array  # whether every cell is finite, and its powers in range
+    accepted: Array
+
+
+class Test(NamedTuple):
+    statistic: Array
+    pvalue: Array
+    status: Array
+    diagnostics: Array
+
+
+def _survey(panel: Panel, always: bool) -> tuple[survey.Moments, survey.Scanned | None, Array]:
+    """And whether the moments pass. Unless `always`, the scan is skipped where they do not."""
+    b = panel.b
+    in_range = lambda found: iid_checks.in_range(b, found, panel.rows * panel.columns)
+    found, scanned = survey.survey(panel.constant(), panel.columns > iid.KEPT, lambda found: in_range(found) | always)
+    return found, scanned, in_range(found) & iid_checks.kurtosis_test(b, found)
+
+
+def _checked(panel: Panel, found: survey.Moments, scanned: survey.Scanned | None, passed: Array, margins: tuple[int, int] = (1, 1)) -> Checked:
+    b, (answer, working) = panel.b, iid.closed_form(panel, found, scanned, margins)
+    passed = passed & iid_checks.accepted(panel, found, scanned, working, answer.tau, answer.pvalue <= LEVEL)
+    signal, valid = b.xp.any(found.precision > 0, axis=-1), b.xp.isfinite(total(b, found.kurtosis))[..., 0]
+    return Checked(answer, b.as_index(working.step.tau[..., 0]), signal, valid, passed & valid)
+
+
+def closed_form(panel: Panel, margins: tuple[int, int] = (1, 1)) -> Checked:
+    return _checked(panel, *_survey(panel, always=True), margins)
+
+
+def if_accepted(panel: Panel) -> Checked | None:
+    """The closed form, or None as soon as it is known that it would stand for no member."""
+    b = panel.b
+    if panel.rows < _FEWEST_ROWS or not b.flow.possible(worth := iid_checks.worth_a_survey(panel.constant())):
+        return None
+    found, scanned, passed = _survey(panel, always=False)
+    enough = b.xp.max(found.count, axis=-1) >= _FEWEST_ROWS
+    if not b.flow.possible(passed := worth & passed & enough):
+        return None
+    checked = _checked(panel, found, scanned, passed)
+    return checked if b.flow.possible(checked.accepted) else None
+
+
+def estimate_of(panel: Panel, options: Options, checked: Checked, level: Array | float = LEVEL) -> Estimate:
+    b, answer, none = panel.b, checked.answer, panel.b.full((*panel.batch, 1), 0.0)
+    pattern, report = b.as_index(answer.pvalue <= level) * STEP, diagnostics.of_closed_form(b, panel.batch)
+    summary = Summary(answer.placed, answer.tau, checked.first, pattern, none, none + panel.rows, checked.signal, checked.valid, report)
+    shift = answer.effects.effect if panel.constant() is panel else answer.late.mean(b.xp) - answer.early.mean(b.xp)
+    return summarise(panel, options, summary, answer.effects, shift, none, (answer.early, answer.late))
+
+
+def _test(b: Backend, evidence: Array, pvalue: Array, valid: Array, report: Array) -> Test:
+    valid = valid & ~b.xp.isnan(pvalue)
+    statistic, pvalue = (b.xp.where(valid, a, math.nan) for a in (normal_score(b, evidence), pvalue))
+    return Test(statistic, pvalue, b.as_index(~valid) * INVALID, report)
+
+
+def _test_of(panel: Panel, checked: Checked) -> Test:
+    report = diagnostics.of_closed_form(panel.b, panel.batch)
+    return _test(panel.b, checked.answer.evidence, checked.answer.pvalue, checked.valid, report)
+
+
+def _flagged(b: Backend, result: Result, checked: Checked, code: int) -> Result:
+    """With the `code` as its status where the checks failed."""
+    status = result.status  # type: ignore[attr-defined]
+    return result._replace(status=b.xp.where(checked.accepted | (status == INVALID), status, code))  # type: ignore[attr-defined]
+
+
+def _either(panel: Panel, quick: Callable[[Checked], Result], in_full: Callable[[Panel], Result]) -> Result:
+    """A hasty backend leaves the members that need the full method marked as invalid."""
+    if (checked := if_accepted(panel)) is None:
+        return in_full(panel)
+    if panel.b.hasty:
+        return _flagged(panel.b, quick(checked), checked, INVALID)
+    return panel.only(~checked.accepted, in_full, quick(checked))
+
+
+def locate(panel: Panel, options: Options) -> Estimate:
+    def in_full(some: Panel) -> Estimate:
+        found = analysis.analyse(some, options)
+        return analysis.describe(some, options, found, analysis.strongest(some.b, found), LEVEL, among_all=True)
+
+    return _either(panel, lambda checked: estimate_of(panel, options, checked), in_full)
+
+
+def detect(panel: Panel, options: Options) -> Test:
+    def in_full(some: Panel) -> Test:
+        b, found = some.b, analysis.analyse(some, options)
+        evidence, pvalue = b.xp.max(found.events.evidence, axis=-1), b.xp.min(found.pvalues, axis=-1)
+        return _test(b, evidence, pvalue, found.valid, analysis.report(b, options, found))
+
+    return _either(panel.constant(), lambda checked: _test_of(panel, checked), in_full)
+
+
+def locate_iid(panel: Panel) -> Estimate:
+    checked = closed_form(panel)
+    return _flagged(panel.b, estimate_of(panel, Options(), checked), checked, MISFIT)
+
+
+def detect_iid(panel: Panel) -> Test:
+    checked = closed_form(panel.constant())
+    return _flagged(panel.b, _test_of(panel, checked), checked, MISFIT)

@@ -1,1 +1,0 @@
-"""Read and reduce: from data of any size to a small panel."""
