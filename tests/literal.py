@@ -94,18 +94,3 @@ def white_posterior(x, first):
     return (loss - loss.min()) / max(along @ along / (rows - 2), 1)
 
 
-def under_noise(y, shape, weight, ridge):
-    """Generalised least squares with dense matrices: the size of `shape` in `y`, and the log likelihood.
-
-    `weight` is the precision at each cosine frequency. A slope and a bend are fitted too, under their
-    `ridge`.
-    """
-    rows, line = len(y), np.linspace(-1, 1, len(y))
-    waves = np.sqrt(2 / rows) * np.cos(np.pi * np.outer(np.arange(rows), np.arange(rows) + 0.5) / rows)
-    precision, design = waves.T @ np.diag(weight) @ waves, np.column_stack([line, line**2, shape])
-    gram = design.T @ precision @ design
-    prior = np.diag(gram)[:2] * ridge
-    gram[[0, 1], [0, 1]] += prior
-    sizes = np.linalg.solve(gram, design.T @ precision @ y)
-    squares = y @ precision @ (y - design @ sizes)
-    return sizes[2], -((rows - 2) * np.log(squares) + np.linalg.slogdet(gram)[1] - np.log(prior).sum()) / 2

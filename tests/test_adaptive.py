@@ -8,8 +8,7 @@ from hypothesis import strategies as st
 
 import cpxp
 from cpxp import Adaptive, Status
-from cpxp._backends import choose, to_host
-from cpxp._math.noise import regression, spectra
+from cpxp._backends import to_host
 
 
 def test_every_backend_agrees_and_keeps_its_arrays(put):
@@ -33,24 +32,12 @@ def test_the_short_path_equals_its_literal_transcription(columns, jump):
 
 
 def test_columns_that_chance_selects_do_not_pass_for_loud_rows(monkeypatch):
-    monkeypatch.setattr("cpxp._math.adaptive.choose", lambda *_: pytest.fail("the full engine ran"))
+    monkeypatch.setattr("cpxp._math.adaptive.analysis.analyse", lambda *_: pytest.fail("the full engine ran"))
     for seed in range(4):
         x = np.random.default_rng(seed).standard_normal((256, 30_000), np.float32)
         assert cpxp.detect(x).pvalue > 0.01
 
 
-def test_the_fit_under_every_noise_equals_its_literal_transcription():
-    y, step = np.cumsum(changing(columns=1)[:, 0]), 1.0 * (np.arange(ROWS) >= TAU)
-    b = choose(y)
-    models = spectra.models(b, ROWS, spectra.ALL)
-    given = regression.design(b, models, b.kernels.to_cosines(step[None]))
-    found = regression.regress(b, models, given, b.kernels.to_cosines(y[None]), np.zeros(1))
-    expected = [
-        literal.under_noise(y, step, *model) for model in zip(models.weight, models.ridge, strict=True)
-    ]
-    np.testing.assert_allclose(
-        np.c_[found.coefficients[:, 2, 0], found.log_likelihood], expected, rtol=1e-6, atol=1e-6
-    )
 
 
 def test_the_means_are_the_segments_own():

@@ -10,7 +10,7 @@ from cpxp._backends import to_host
 def test_every_backend(put):
     xs = np.stack([changing(), changing(jump=0), np.ones_like(changing())])
     changed, still, constant = to_host(cpxp.detect(put(xs)).pvalue)
-    assert changed == pytest.approx(1 / 200) and still > 0.1 and constant == 1
+    assert changed < 1e-6 and still > 0.1 and constant == 1
 
 
 @pytest.mark.parametrize("noise", [{}, {"noise": "t"}, {"noise": "skewed"}, {"n_factors": 1}, {"ar": 0.5}])
@@ -36,7 +36,7 @@ def test_sparse_and_dense_changes_are_found(moved, jump):
     assert np.mean(cpxp.detect(xs).pvalue <= 0.05) >= 0.9
 
 
-@pytest.mark.parametrize("mean", [lambda t: (t >= 60) & (t < 75), lambda t: t // 15 % 2])
+@pytest.mark.parametrize("mean", [lambda t: (t >= 60) & (t < 75), lambda t: t**1.2 // 40 % 2])
 def test_a_bump_and_a_series_that_goes_up_and_down(mean):
     xs = changing(rows=150, jump=0, batch=(5,))
     xs[..., :3] += 3 * mean(np.arange(150))[:, None]

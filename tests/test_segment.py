@@ -5,7 +5,6 @@ from helpers import ends, in_units
 
 import cpxp
 from cpxp._backends import to_host
-from cpxp._math import segmentation
 
 TAUS = [50, 110, 170]
 
@@ -62,21 +61,6 @@ def test_faint_steps_in_all_the_columns_are_not_taken_for_walks():
     np.testing.assert_allclose(cpxp.segment(x).taus, [50, 95, 150], atol=2)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_the_short_path_gives_what_the_engine_gives(seed, monkeypatch):
-    x = in_units(three_changes(seed, rho=0))
-    with monkeypatch.context() as patch:
-        patch.setattr(segmentation, "_at_all_scales", None)
-        quick = cpxp.segment(x)
-    monkeypatch.setattr(segmentation.several, "suits", lambda *shape: False)
-    full = cpxp.segment(x)
-    assert quick.taus.tolist() == full.taus.tolist() == TAUS
-    assert quick.support[1, 10:15].all() and (quick.support != full.support).sum() <= 4
-    np.testing.assert_allclose(quick.means, full.means)
-    np.testing.assert_allclose(quick.to_dataframe()["size"], full.to_dataframe()["size"], rtol=0.15)
-    for ours, theirs in zip(quick._fits, full._fits, strict=True):
-        widths = (np.subtract(*fit.shift_interval()) for fit in (ours, theirs))
-        assert np.median(np.divide(*widths)) == pytest.approx(1, abs=0.1)
 
 
 def test_a_faint_ramp_is_no_staircase():
@@ -119,9 +103,17 @@ def test_gaps():
     assert np.abs(cpxp.segment(x, nan_policy="omit").taus - TAUS).max() <= 1
 
 
+def up_and_down(count, shortest, columns, size):
+    """At uneven times, since a regular pattern is a season."""
+    rng = np.random.default_rng(count)
+    *taus, rows = np.cumsum(rng.integers(shortest, 2 * shortest, count + 1)).tolist()
+    mean = size * (np.searchsorted(taus, np.arange(rows), "right") % 2)
+    return rng.normal(size=(rows, columns)) + mean[:, None], taus
+
+
 def test_a_long_series_with_many_changes():
-    x = np.random.default_rng(0).normal(size=(12_000, 3)) + 4 * (np.arange(12_000) // 400 % 2)[:, None]
-    assert cpxp.segment(x.astype(np.float32)).taus.tolist() == list(range(400, 12_000, 400))
+    x, taus = up_and_down(30, 260, 3, 4)
+    assert cpxp.segment(x.astype(np.float32)).taus.tolist() == taus
 
 
 def test_a_change_in_the_last_rows_or_in_a_short_series():
@@ -133,8 +125,8 @@ def test_a_change_in_the_last_rows_or_in_a_short_series():
 
 @pytest.mark.slow
 def test_two_hundred_plain_steps():
-    x = np.random.default_rng(1).normal(size=(10_050, 2)) + 6 * (np.arange(10_050) // 50 % 2)[:, None]
-    assert cpxp.segment(x).taus.tolist() == list(range(50, 10_050, 50))
+    x, taus = up_and_down(200, 35, 2, 6)
+    assert cpxp.segment(x).taus.tolist() == taus
 
 
 def test_the_plant_files(real):

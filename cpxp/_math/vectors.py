@@ -7,7 +7,7 @@ import numpy as np
 
 from .._backends import Array, Backend, elementwise
 
-_NEGLIGIBLE = -60.0  # a logarithm whose exponential is nothing beside one, yet is no slow subnormal number
+NEGLIGIBLE = -60.0  # a logarithm whose exponential is nothing beside one, yet is no slow subnormal number
 
 
 @elementwise
@@ -145,12 +145,12 @@ def fit_step(b: Backend, series: Array, weight: Array, first: Array) -> Step:
 
 def log_sum_exp(b: Backend, a: Array, axis: int = -1) -> Array:
     top = b.xp.max(a, axis=axis, keepdims=True)
-    terms = b.xp.exp(b.xp.maximum(a - top, _NEGLIGIBLE))
+    terms = b.xp.exp(b.xp.maximum(a - top, NEGLIGIBLE))
     return b.xp.log(b.xp.sum(terms, axis=axis)) + b.xp.squeeze(top, axis=axis)
 
 
 def softmax(b: Backend, a: Array, axis: int = -1) -> Array:
-    terms = b.xp.exp(b.xp.maximum(a - b.xp.max(a, axis=axis, keepdims=True), _NEGLIGIBLE))
+    terms = b.xp.exp(b.xp.maximum(a - b.xp.max(a, axis=axis, keepdims=True), NEGLIGIBLE))
     return terms / b.xp.sum(terms, axis=axis, keepdims=True)
 
 

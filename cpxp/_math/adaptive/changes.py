@@ -48,6 +48,6 @@ def none(b: Backend, batch: tuple[int, ...], slots: int) -> Changes:
 def in_order(b: Backend, changes: Changes, flags: Array) -> tuple[Changes, Array]:
     """Sorted by time, with `flags` (..., K) that go along."""
     xp = b.xp
-    order = xp.argsort(xp.where(changes.used > 0, changes.middle, float("inf")), axis=-1)
+    order = xp.argsort(xp.where(changes.used > 0, changes.middle, float("inf")), axis=-1, stable=True)
     start, end, used, flags = (along(b, a, order) for a in (*changes, flags))
     return Changes(start * used, xp.maximum(end * used, 1.0), used), flags * used

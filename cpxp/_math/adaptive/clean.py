@@ -13,6 +13,7 @@ _QUANTILE, _NORMAL_QUANTILE = 0.85, 2.04  # of the absolute differences, and its
 # Large differences are no outliers if there are so many, or such a share: the unit is at least a fifth of them.
 _FREQUENT, _FREQUENT_SHARE = 6, 0.045
 _OUTLIER = 5.0  # local standard deviations
+_AT_AN_END = 1.2  # times that, from a single neighbour
 _LOCAL = 16  # rows on each side that give the local scale
 _OUTLYING_ROW = 0.2  # the share of its cells, beyond the usual, that condemns a row
 _FEWEST_CELLS = 4
@@ -105,6 +106,7 @@ def without_outliers(b: Backend, packed: Array, count: Array) -> tuple[Array, Ar
     ends = xp.concat([xp.ones_like(count), xp.maximum(count - 2, 0.0)], axis=-1)
     beside = _redescend(b, *(along(b, a, ends) for a in (packed, nearest, reach)))
     nearest = xp.where(row == 0, beside[..., :1], xp.where(row >= count - 1, beside[..., 1:], nearest))
+    reach = xp.where((row == 0) | (row >= count - 1), _AT_AN_END * limit, reach)
     return _redescend(b, packed, nearest, reach), b.cast(2 * xp.abs(packed - nearest) > reach)
 
 
@@ -123,7 +125,7 @@ def standardise(b: Backend, values: Array, observed: Array, outliers: bool) -> C
 
     def pack() -> tuple[Array, Array]:
         """The observed cells in order, and then the last of them again; and the way back."""
-        places = along(b, xp.argsort(-observed, axis=-1), clip(b, ramp(b, rows), 0.0, xp.maximum(count - 1, 0.0)))
+        places = along(b, xp.argsort(-observed, axis=-1, stable=True), clip(b, ramp(b, rows), 0.0, xp.maximum(count - 1, 0.0)))
         return along(b, values, places), xp.maximum(b.kernels.cumsum(observed) - 1, 0.0)
 
     packed, back = (values, None) if complete else pack()

@@ -25,7 +25,8 @@ class Fit(NamedTuple):
     regressors: Array  # (..., R, T) in time
     design: gls.Design
     estimates: gls.Estimates
-    log_posterior: Array  # (..., 2M, W)
+    prior: Array  # (..., 2M, W) over the models, as are the next two
+    log_posterior: Array
     posterior: Array
     noise: Noise
 
@@ -49,9 +50,6 @@ def design(b: Backend, spectra: Spectra, found: Seasons, changes: Changes) -> tu
     return regressors, gls.design(b, spectra, gls.cosines(b, regressors), total(b, found.periods - 1)[..., 0])
 
 
-def under(b: Backend, table: Array, chosen: Array) -> Array:
-    """(..., K, n): each series' entries of a `table` (..., 2M, K, n), for its one-hot model (..., 2M, n)."""
-    return b.xp.sum(table * chosen[..., None, :], axis=-3)
 
 
 def likeliest(b: Backend, given: gls.Design, found: gls.Estimates, log_posterior: Array, series: Array) -> Noise:
@@ -61,16 +59,28 @@ def likeliest(b: Backend, given: gls.Design, found: gls.Estimates, log_posterior
     return Noise(model, pick(found.variance[..., None, :])[..., 0, :], coefficients, series - coefficients @ given.regressors)
 
 
+def estimates_of(b: Backend, spectra: Spectra, reduced: Reduced, given: gls.Design, series: Array) -> tuple[gls.Estimates, Array]:
+    """And each series' prior over the models."""
+    columns = reduced.series
+    cells = b.xp.sum(columns.observed, axis=-1)
+    found = gls.estimate(b, spectra, given, series, columns.nugget[..., 0], cells)
+    share = b.xp.maximum(total(b, reduced.sampled), 1.0) / reduced.census.columns(b)
+    return found, gls.pooled_prior(b, spectra, found.log_likelihood, reduced.sampled, share)
+
+
 def fit(b: Backend, spectra: Spectra, reduced: Reduced, changes: Changes) -> Fit:
-    xp, columns, census = b.xp, reduced.series, reduced.census
     regressors, given = design(b, spectra, reduced.seasons, changes)
-    series = gls.cosines(b, columns.values)
-    found = gls.estimate(b, spectra, given, series, columns.nugget[..., 0], xp.sum(columns.observed, axis=-1))
-    share = xp.maximum(total(b, reduced.sampled), 1.0) / census.columns(b)
-    prior = gls.pooled_prior(b, spectra, found.log_likelihood, reduced.sampled, share)
+    series = gls.cosines(b, reduced.series.values)
+    found, prior = estimates_of(b, spectra, reduced, given, series)
     log_posterior = gls.log_posterior(b, found, prior)
     noise = likeliest(b, given, found, log_posterior, series)
-    return Fit(changes, regressors, given, found, log_posterior, xp.exp(xp.maximum(log_posterior, -60.0)), noise)
+    return Fit(changes, regressors, given, found, prior, log_posterior, gls.probabilities(b, log_posterior), noise)
+
+
+def without_changes(b: Backend, spectra: Spectra, reduced: Reduced, found: Fit) -> tuple[gls.Estimates, Array]:
+    regressors, noise = found.design.regressors, found.noise
+    given = gls.design(b, spectra, regressors[..., : found.fixed, :], 0 * found.design.count[..., 0, 0])
+    return estimates_of(b, spectra, reduced, given, noise.residual + noise.coefficients @ regressors)
 
 
 def chosen_models(b: Backend, found: Fit) -> Array:

@@ -8,7 +8,7 @@ import math
 from typing import NamedTuple
 
 from ..._backends import Array, Backend, elementwise
-from ..vectors import finite, log_sum_exp, softmax, total
+from ..vectors import NEGLIGIBLE, finite, log_sum_exp, softmax, total
 from .spectra import Spectra
 
 _TREND_PRIOR = 0.2
@@ -155,3 +155,7 @@ def pooled_prior(b: Backend, spectra: Spectra, log_likelihood: Array, voters: Ar
 def log_posterior(b: Backend, found: Estimates, prior: Array) -> Array:
     joint = found.log_likelihood + b.xp.log(prior)
     return joint - log_sum_exp(b, joint, -2)[..., None, :]
+
+
+def probabilities(b: Backend, logarithms: Array) -> Array:
+    return b.xp.exp(b.xp.maximum(logarithms, NEGLIGIBLE))

@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 from ..._backends import Array, Backend, tree_map
-from ..vectors import ramp, total
+from ..vectors import ramp, ratio, total
 from . import dense, factors, seasons
 from .clean import Columns, restandardise
+from .gls import inverse
 from .mixture import Census
 from .options import Options
 from .screen import Layout, Screened
@@ -31,6 +32,13 @@ class Reduced(NamedTuple):
         return tuple(self.sampled.shape[:-1])
 
 
+class _Split(NamedTuple):
+    columns: Columns  # all that were screened, less the factors
+    series: Columns  # the kept ones, and then the factors
+    waves: Array  # of those series, in the data's units
+    loadings: Array
+
+
 def _some(columns: Columns, start: int, stop: int | None) -> Columns:
     return tree_map(lambda a: a[..., start:stop, :], columns)
 
@@ -43,32 +51,43 @@ def _with_factors(b: Backend, columns: Columns, scores: Array, count: Array) -> 
     return tree_map(lambda *parts: xp.concat(parts, axis=-2), columns, extra)
 
 
+def _without_factors(b: Backend, options: Options, layout: Layout, columns: Columns, waves: Array) -> _Split:
+    xp, (width, chosen, _) = b.xp, layout
+    series = _some(columns, 0, width)
+    whole = _Split(columns, series, waves, series.values[..., :0])
+    if not options.factors or width < 4 or series.values.shape[-1] < 8:
+        return whole
+    scores, count = factors.scores(b, _some(columns, chosen, chosen + width))
+    if not scores.shape[-2]:
+        return whole
+    found, unused = count[..., 0] > 0, (columns.values, scores, 0 * columns.unit * scores[..., None, :, 0])
+    left, scores, loadings = b.flow.when(found, lambda: factors.remove(b, columns, scores), unused)
+    columns, loadings = columns._replace(values=left), loadings[..., :width, :]
+    # The waves are shared out between the columns and the factors as the rest was.
+    standard = ratio(b, waves, series.unit)
+    shared = inverse(b, loadings.mT @ loadings)[0] @ (loadings.mT @ standard)
+    waves = xp.concat([(standard - loadings @ shared) * series.unit, shared], axis=-2)
+    joined = _with_factors(b, _some(columns, 0, width), scores, count)
+    joined = b.flow.when(found, lambda: restandardise(b, joined, options.outliers), joined)
+    return _Split(columns, joined, waves, loadings * series.unit)
+
+
 def prepare(b: Backend, options: Options, layout: Layout, screened: Screened) -> Reduced:
     xp, columns, (width, chosen, _) = b.xp, screened.columns, layout
-    clean_again = lambda some: restandardise(b, some, options.outliers)
-    values, smooth, found = seasons.adjust(b, columns, width, options.serial)
+    values, waves, found = seasons.adjust(b, columns, width, options.serial)
     seasonal = xp.any((found.periods > 1) | (found.frequencies > 0), axis=-1)
-    smooth = smooth[..., :width, :] * columns.unit[..., :width, :]
-    columns = b.flow.when(seasonal, lambda: clean_again(columns._replace(values=values)), columns)
-
-    series = _some(columns, 0, width)
-    loadings = series.values[..., :0]
-    if options.factors and width >= 4 and values.shape[-1] >= 8:
-        scores, count = factors.scores(b, _some(columns, chosen, chosen + width))
-        if scores.shape[-2]:
-            unused = columns.values, scores, 0 * columns.unit * scores[..., None, :, 0]
-            left, scores, loadings = b.flow.when(count[..., 0] > 0, lambda: factors.remove(b, columns, scores), unused)
-            columns, loadings = columns._replace(values=left), (loadings * columns.unit)[..., :width, :]
-            series = _with_factors(b, _some(columns, 0, width), scores, count)
-            series = b.flow.when(count[..., 0] > 0, lambda: clean_again(series), series)
+    waves = waves[..., :width, :] * columns.unit[..., :width, :]
+    adjusted = lambda: restandardise(b, screened.columns._replace(values=values), options.outliers)
+    columns = b.flow.when(seasonal, adjusted, columns)
+    columns, series, waves, loadings = _without_factors(b, options, layout, columns, waves)
 
     # The waves go back in, since they are fitted with the changes, and may turn out to be those.
-    waves = smooth / xp.maximum(series.unit[..., :width, :], b.tiny) * series.active[..., :width, :]
-    series = series._replace(values=xp.concat([series.values[..., :width, :] + waves, series.values[..., width:, :]], axis=-2))
+    series = series._replace(values=series.values + ratio(b, waves * series.active, series.unit))
     place, active = b.arange(0, series.values.shape[-2]), series.active[..., 0]
     census = Census(active, b.cast(place >= width) + 0 * active, screened.dropped)
+    sampled = active * b.cast((place >= chosen) & (place < width))
     pool = dense.pool(b, _some(columns, chosen, None), options.serial) if chosen else None
-    return Reduced(series, census, active * b.cast((place >= chosen) & (place < width)), loadings, found, pool)
+    return Reduced(series, census, sampled, loadings, found, pool)
 
 
 def observed_rows(b: Backend, series: Columns) -> Array:

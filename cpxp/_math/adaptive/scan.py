@@ -66,7 +66,9 @@ class Ramps(NamedTuple):
         xp, rows, length = b.xp, self.steps.shape[-1], end - start
         sums = along(b, self.scores, end[..., None, :] + 1) - along(b, self.scores, start[..., None, :] + 1)
         at = lambda lag: along(b, self.kinks, lag)
-        rest = at(2 * end + 2) - 2 * at(start + end + 2) + at(2 * start + 2) - 2 * at(length + 1)
+        over_sums = at(2 * end + 2) - 2 * at(start + end + 2) + at(2 * start + 2)
+        over_lags = 2 * at(length + 1) - length * self.kinks[..., 2:3]
+        rest = over_sums - over_lags
         middle = (start + end + 1) / 2
         white = middle * (1 - middle / rows) - (length - 1 / length) / 6
         score, information = found.netted(b, sums / length[..., None, :], self.white * white + rest / length**2)

@@ -8,7 +8,7 @@ from ..._backends import Array, Backend, elementwise
 from ..vectors import along, clip, cumulative, differences, inner, log_sum_exp, ramp, ratio, t_to_z, total
 from . import gls
 from .changes import Changes
-from .fit import Fit, chosen_models
+from .fit import Fit, chosen_models, without_changes
 from .prepare import Reduced
 from .spectra import Spectra
 
@@ -18,6 +18,7 @@ _LARGEST_KURTOSIS = 20.0  # that one column passes on to the others
 _UNSEEN_TAILS = 1.5  # a sample seldom shows all of its kurtosis
 _LOCAL = 8  # rows on each side that give the variance at a change
 _FEWEST_PAIRS = 0.2  # the share of a column's cells with an observed neighbour, below which imputed ones serve
+_NULL_VOTES = 0.5  # what a column's vote in the fit with no change is worth, beside a ramp
 _LEAST_ROUGHNESS = 0.25  # of what the model expects, so that a noiseless series has no tails
 
 
@@ -165,22 +166,31 @@ def normal_scale(b: Backend, wald: Array, first: Array, first_df: Array, rest_df
 
 def over_models(b: Backend, log_posterior: Array, z2: Array) -> Array:
     """The z² whose tail is the mean of the models' tails, so that the noise may adapt to a change's absence."""
-    return b.xp.maximum(-2 * log_sum_exp(b, log_posterior[..., None, :] - z2 / 2, -3), 0.0)
+    return b.xp.maximum(-2 * log_sum_exp(b, log_posterior - z2 / 2, -3), 0.0)
 
 
-def joint_share(b: Backend, spectra: Spectra, reduced: Reduced, found: Fit, wald: Array, each: Array, z2: Array) -> Array:
+def doubting_ramps(b: Backend, found: Fit, null_prior: Array) -> Array:
+    """(..., 2M, K, W): the log posterior of the models by which each change is judged.
+
+    A ramp can stand in for a trend or a drift in every column at once. So beside it, the models that the
+    columns follow with no change keep a part of the prior.
+    """
+    doubting = gls.log_posterior(b, found.estimates, found.prior + _NULL_VOTES * null_prior)
+    is_ramp = (found.changes.length > 1)[..., None, :, None]
+    return b.xp.where(is_ramp, doubting[..., None, :], found.log_posterior[..., None, :])
+
+
+def joint_share(b: Backend, found: Fit, without: gls.Estimates, wald: Array, each: Array, z2: Array) -> Array:
     """(..., 1, W): the factor that keeps a series' changes from claiming more together than it loses without
     them all. Spurious steps in a walk would otherwise vouch for one another.
     """
-    xp, series, estimates = b.xp, reduced.series, found.estimates
-    fixed = gls.design(b, spectra, found.design.regressors[..., : found.fixed, :], found.design.count[..., 0, 0] * 0)
-    cosines = found.noise.residual + found.noise.coefficients @ found.design.regressors
-    without = gls.estimate(b, spectra, fixed, cosines, series.nugget[..., 0], xp.sum(series.observed, axis=-1))
+    xp, estimates = b.xp, found.estimates
     explained = xp.maximum(without.variance * without.df / estimates.variance - estimates.df, 0.0)
     discount = ratio(b, xp.sum(each, axis=-2), xp.sum(wald, axis=-2))
     whole = xp.minimum(explained * discount, t_to_z(b, explained, estimates.df))
-    lost = over_models(b, found.log_posterior, whole[..., None, :])
-    return xp.minimum(ratio(b, lost, xp.sum(z2, axis=-2, keepdims=True)), 1.0)
+    lost = over_models(b, found.log_posterior[..., None, :], whole[..., None, :])
+    share = xp.minimum(ratio(b, lost, xp.sum(z2, axis=-2, keepdims=True)), 1.0)
+    return xp.where(found.changes.count(b)[..., None, None] > 1, share, 1.0)
 
 
 class Scores(NamedTuple):
@@ -219,8 +229,8 @@ def z_squared(b: Backend, spectra: Spectra, reduced: Reduced, found: Fit, sides:
         rest = xp.maximum(rest / gls.of_model(b, spectra.width, noise.model)[..., None, None, :], 1.0)
         first = xp.minimum(variances[..., None] / length, 1.0)
         each = normal_scale(b, wald * deflation[..., None, :, :], first, df * length, df * rest, estimates.df[..., None, :])
-        z2 = over_models(b, found.log_posterior, each) * used
-        shared = lambda: z2 * joint_share(b, spectra, reduced, found, wald, each, z2)
-        return b.flow.when(changes.count(b) > 1, shared, z2)
+        without, null_prior = without_changes(b, spectra, reduced, found)
+        z2 = over_models(b, doubting_ramps(b, found, null_prior), each) * used
+        return z2 * joint_share(b, found, without, wald, each, z2)
 
     return Scores(b.flow.when(strict, in_full, lenient()), inflation, observed, sudden, tails)

@@ -185,7 +185,8 @@ def _passes(panel: Panel, basis: Array, outliers: bool) -> tuple[Cleaning, _Scan
         cleaning = Cleaning(centre, reach if outliers else xp.sqrt(moves.squares))
         sums = strip.fold(passes.Loadings(strip.omit), for_loadings, cleaning).sums
         slope, *others = strip.per_column(_loadings, sums) if strip.omit else sums[0]
-        slope = slope * (1 - unless_steep(xp.minimum(ratio(b, slope * slope * (rows / 3), variance), 1e9)))
+        z2 = xp.minimum(ratio(b, slope * slope * (rows / 3), variance), float(rows * rows) / 4)  # few rows show no trend
+        slope = slope * (1 - unless_steep(z2))
         cleaning = cleaning._replace(loadings=(slope, *others))
         found = strip.fold(passes.Runs(strip.omit, run_of(rows)), for_runs, cleaning)
         return Parts(joined=(cleaning, _Scan(*_multiscale(b, found, rows), moves.squares, moves.moving)))

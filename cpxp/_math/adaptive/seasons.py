@@ -21,6 +21,7 @@ from ..vectors import (
     total,
 )
 from .clean import Columns, impute
+from .gls import inverse
 
 SEASONS = 2
 WAVE_TERMS = 4  # a cosine and a sine, and each times a line, which takes up an error in the frequency
@@ -52,13 +53,13 @@ def waves(b: Backend, rows: int, frequencies: Array) -> Array:
     return xp.reshape(terms, (*frequencies.shape[:-1], -1, rows))
 
 
-def least_squares(b: Backend, values: Array, regressors: Array) -> Array:
-    """The part of `values` (..., n, T) that the `regressors` explain, beside a level."""
-    regressors = centred(b, regressors)
-    regressors = ratio(b, regressors, b.xp.sqrt(mean_square(b, regressors) * values.shape[-1]))
-    eye = b.xp.eye(regressors.shape[-2], dtype=b.dtype, device=b.device)
-    inverse = b.kernels.inverse(regressors @ regressors.mT * (1 - eye) + eye * (1 + 64 * b.eps))[0]
-    return values @ regressors.mT @ inverse @ regressors
+def fitted_wave(b: Backend, values: Array, frequency: Array) -> Array:
+    """The wave in `values` (..., n, T), by least squares beside a level and a trend."""
+    xp, rows = b.xp, values.shape[-1]
+    slope = xp.broadcast_to(line(b, rows), (*frequency.shape, 1, rows))
+    terms = centred(b, xp.concat([slope, waves(b, rows, frequency[..., None])], axis=-2))
+    coefficients = values @ terms.mT @ inverse(b, terms @ terms.mT)[0]
+    return coefficients[..., 1:] @ terms[..., 1:, :]
 
 
 def pattern(b: Backend, values: Array, period: Array, observed: Array) -> Array:
@@ -196,16 +197,14 @@ def adjust(b: Backend, columns: Columns, width: int, sought: bool) -> tuple[Arra
     start = _Adjusted(columns.values, xp.zeros_like(columns.values), Seasons(nothing + 1, nothing), nothing[..., 0] == 0)
     if not sought or rows < _FEWEST_ROWS:
         return start[:3]
-    slope = xp.broadcast_to(line(b, rows), (*batch, 1, rows))
 
     def one_season(state: _Adjusted) -> _Adjusted:
         found = find_season(b, state.values[..., :width, :], columns.active[..., :width, :])
         period, frequency = found
-        terms = xp.concat([slope, waves(b, rows, frequency[..., None])], axis=-2)
 
         def remove(parts: tuple[Array, Array]) -> tuple[Array, Array]:
             values, smooth = parts
-            wave = b.flow.when(frequency > 0, lambda: least_squares(b, values, terms), 0 * values)
+            wave = b.flow.when(frequency > 0, lambda: fitted_wave(b, values, frequency), 0 * values)
             rest = b.flow.when(period > 1, lambda: pattern(b, values, period, columns.observed), wave)
             return impute(b, values - rest, columns.observed), smooth + wave
 

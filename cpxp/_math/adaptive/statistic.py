@@ -14,7 +14,7 @@ from .spectra import Spectra
 
 RAMP_PRICE = 3.0
 _POOL_PRICE = 1.0  # for the dense test, as a second look
-_SEARCH_PRICE = 1.0  # for looking beyond one step in white noise, on which the p-value is calibrated
+_SEARCH_PRICE = 1.3  # for looking beyond one step in white noise, on which the p-value is calibrated
 _PEAK_WIDTH = 3.0  # a step's posterior covers about this many rows, over its squared size
 _SHARED_PRICE = 0.6  # the kth strongest change pays this much less for each unit of log k
 _POOL_PRIOR = 0.9  # that the dense projection has the noise of the usual column
@@ -64,13 +64,13 @@ def _peak_width(b: Backend, changes: Changes, sides: Sides, rows: Array, z2: Arr
     return b.xp.log1p(b.xp.minimum(width, (sides.high - sides.low) / 3))
 
 
-def _projected_noise(b: Backend, spectra: Spectra, found: Fit, residual: Array, nugget: Array, cells: Array, prior: Array) -> tuple[Array, Array]:
+def _projected_noise(b: Backend, spectra: Spectra, found: Fit, series: Array, nugget: Array, cells: Array, prior: Array) -> tuple[Array, Array]:
     """The likeliest model of each projection, and the variance of its change's estimate over the models."""
     xp, variances = b.xp, gls.unit_variances(b, found.design)[..., found.fixed :]
-    estimates = gls.estimate(b, spectra, found.design, residual, nugget, cells)
+    estimates = gls.estimate(b, spectra, found.design, series, nugget, cells)
     log_posterior = gls.log_posterior(b, estimates, prior)
-    variances = xp.concat([variances] * (residual.shape[-2] // variances.shape[-1]), axis=-1)
-    weights = xp.exp(xp.maximum(log_posterior, -60.0))
+    variances = xp.concat([variances] * (series.shape[-2] // variances.shape[-1]), axis=-1)
+    weights = gls.probabilities(b, log_posterior)
     return xp.argmax(log_posterior, axis=-2), xp.sum(weights * estimates.variance * variances, axis=-2)
 
 
@@ -91,14 +91,16 @@ def evidence(b: Backend, spectra: Spectra, reduced: Reduced, found: Fit, strict:
     of_parts = lambda a: xp.sum(parts * a, axis=-1)
 
     residual, nugget = weights @ noise.residual, ((weights * weights) @ reduced.series.nugget)[..., 0]
+    amounts = weights @ noise.coefficients
+    series = residual + amounts @ found.design.regressors
     cells, prior = of_parts(xp.sum(reduced.series.observed, axis=-1)[..., None, :]), (found.posterior @ parts.mT + base) / 2
     if pool is not None:
         pooled = dense.regress(b, spectra, pool, found.design.regressors, found.fixed)
         usual = found.posterior @ reduced.sampled[..., None] / xp.maximum(total(b, reduced.sampled), 1.0)[..., None]
         usual = _POOL_PRIOR * usual + (1 - _POOL_PRIOR) * base + 0 * prior
-        residual, prior = xp.concat([residual, pooled.residual], axis=-2), xp.concat([prior, usual], axis=-1)
+        series, prior = xp.concat([series, pooled.residual], axis=-2), xp.concat([prior, usual], axis=-1)
         nugget, cells = xp.concat([nugget, 0 * nugget], axis=-1), xp.concat([cells, 0 * cells + reduced.rows], axis=-1)
-    model, variance = _projected_noise(b, spectra, found, residual, nugget, cells, prior)
+    model, variance = _projected_noise(b, spectra, found, series, nugget, cells, prior)
 
     effect = design_effect(b, variance[..., :size] / independent[..., 0], parts)
     log_factor, sudden = combined.log_factor(b, effect), of_parts(scores.sudden)
@@ -106,7 +108,7 @@ def evidence(b: Backend, spectra: Spectra, reduced: Reduced, found: Fit, strict:
     rows = (1 - sudden) * sides.information + sudden * xp.maximum(smoothing - 1, 0.0) / 2
     width = _peak_width(b, changes, sides, rows, xp.sum(inclusion * scores.z2, axis=-1) / effect)
     df = xp.maximum(of_parts(found.estimates.df), 1.0) / xp.maximum(of_parts(scores.inflation), 1.0)
-    shown = Projections(residual[..., :size, :], weights @ noise.coefficients, model[..., :size], variance[..., :size], nugget[..., :size], df)
+    shown = Projections(residual, amounts, model[..., :size], variance[..., :size], nugget[..., :size], df)
     wins, loss, further = changes.used < 0, None, None
     if pool is not None:
         pooled_effect = xp.maximum(variance[..., size:] / pooled.variance, 1.0)
