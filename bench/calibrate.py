@@ -1,7 +1,7 @@
 """Simulate the law of the evidence under white noise, and write the table that turns it into a p-value.
 
-    python bench/calibrate.py [--cells 2e8]     rewrite the table, from so many cells for each shape
-    python bench/calibrate.py --check           the share of p-values below each level, on other shapes and seeds
+python bench/calibrate.py [--cells 2e8]     rewrite the table, from so many cells for each shape
+python bench/calibrate.py --check           the share of p-values below each level, on other shapes and seeds
 """
 
 import argparse
@@ -24,7 +24,9 @@ BATCH_CELLS = 2**22
 CHECKED, LEVELS = ((50, 1), (200, 5), (60, 60), (100, 400)), (0.1, 0.01, 0.001)
 
 
-def draws(fn: Callable[[np.ndarray], np.ndarray], rows: int, columns: int, cells: float, seed: int) -> np.ndarray:
+def draws(
+    fn: Callable[[np.ndarray], np.ndarray], rows: int, columns: int, cells: float, seed: int
+) -> np.ndarray:
     """`fn` of many data sets of white noise."""
     rng = np.random.default_rng([seed, rows, columns])
     count = int(np.clip(cells // (rows * columns), FEWEST_DRAWS, MOST_DRAWS))
@@ -48,13 +50,19 @@ def quantiles(sample: np.ndarray) -> list[float]:
 def write(cells: float) -> None:
     table = [[quantiles(draws(evidence, rows, columns, cells, 0)) for columns in COLUMNS] for rows in ROWS]
     text = json.dumps({"rows": ROWS, "columns": COLUMNS, "tails": TAILS, "quantiles": table})
-    Path(calibration.__file__).with_name("null.json").write_text(text.replace("], ", "],\n") + "\n", encoding="utf-8")
+    Path(calibration.__file__).with_name("null.json").write_text(
+        text.replace("], ", "],\n") + "\n", encoding="utf-8"
+    )
 
 
 def check(cells: float) -> None:
     for shape in CHECKED:
         pvalues = draws(lambda x: cpxp.detect(x).pvalue, *shape, cells, 1)
-        print(shape, f"{len(pvalues)} draws:", *(f"{np.mean(pvalues <= level):.4f} at {level}" for level in LEVELS))
+        print(
+            shape,
+            f"{len(pvalues)} draws:",
+            *(f"{np.mean(pvalues <= level):.4f} at {level}" for level in LEVELS),
+        )
 
 
 if __name__ == "__main__":

@@ -92,5 +92,3 @@ def white_posterior(x, first):
     pull = column_factor(gain, *likeliest_prior(gain))[0] * jump(first) / np.sqrt(variance)
     along = (residual / np.sqrt(variance)) @ pull / np.linalg.norm(pull)
     return (loss - loss.min()) / max(along @ along / (rows - 2), 1)
-
-

@@ -38,8 +38,6 @@ def test_columns_that_chance_selects_do_not_pass_for_loud_rows(monkeypatch):
         assert cpxp.detect(x).pvalue > 0.01
 
 
-
-
 def test_the_means_are_the_segments_own():
     x = in_units(changing())
     fit = cpxp.locate(x)

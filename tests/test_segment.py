@@ -61,8 +61,6 @@ def test_faint_steps_in_all_the_columns_are_not_taken_for_walks():
     np.testing.assert_allclose(cpxp.segment(x).taus, [50, 95, 150], atol=2)
 
 
-
-
 def test_a_faint_ramp_is_no_staircase():
     rise = 2 * np.clip((np.arange(240)[:, None] - 72) / 72, 0, 1) * (np.arange(100) < 4)
     draws = np.random.default_rng(0).standard_normal((30, 240, 100))

@@ -50,6 +50,10 @@ class Flow(Job):
         """`fn` of a size that is at least every `value`. A compiler chooses among the ascending `sizes`."""
         return fn(self.bound(value, sizes[-1]))
 
+    def unrolled(self, count: int) -> int:
+        """How many turns of a loop to write out in Python: `count`, or one where each would be compiled."""
+        return count
+
     def extent(self, weights: Array) -> tuple[int, int] | None:
         """From the first place on the last axis that some member weighs to just past the last, if that is
         known.
@@ -60,10 +64,6 @@ class Flow(Job):
     def padded(self, size: int, limit: int) -> int:
         """`size`, or more up to `limit` where each distinct shape has to be compiled."""
         return size
-
-    def unrolled(self, count: int) -> int:
-        """How many turns of a loop to write out in Python: `count`, or one where each would be compiled."""
-        return count
 
     def nonzero(self, weights: Array) -> Array | None:
         """Where along the last axis `weights` is not zero for some member, if that can be known."""
@@ -111,9 +111,9 @@ class Flow(Job):
         spread = lambda a: xp.reshape(xp.take(a, places, axis=0), (*needed.shape, *a.shape[1:]))
         return self.merge(needed, tree_map(spread, found), default)
 
-    def apart(self, needed: Array, fn: Callable[[Any], State], given: Any, default: State) -> State:
-        """As `only`, for long work whose course differs from member to member."""
-        return self.only(needed, fn, given, default)
+    def apart(self, fn: Callable[[Array], State], given: Array, axes: int) -> State:
+        """`fn(given)`, for long work whose course differs between the members on the first so many `axes`."""
+        return fn(given)
 
     def repeat(
         self, step: Callable[[State], State], state: State, times: int, going: Callable[[State], Array] | None

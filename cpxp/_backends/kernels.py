@@ -69,10 +69,6 @@ class Kernels(Job):
     def column_sums(self, a: Array) -> Array:
         return (self.b.full((1, a.shape[-2]), 1.0) @ a)[..., 0, :]
 
-    def sums_runs_sooner(self, a: Array) -> bool:
-        """Whether summing a few runs of rows one by one is quicker than one product with a thin matrix."""
-        return False
-
     def gather(self, a: Array, indices: Array, axis: int) -> Array:
         return self.xp.take(a, indices, axis=axis)
 

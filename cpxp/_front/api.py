@@ -39,7 +39,9 @@ def _labelled(
     index, series, named = map(_several, names)
     values, labels, time_axis = laid_out(x, *axes, Reading(index=index, series=series, values=named))
     if options["nan_policy"] is None:
-        omits = isinstance(x, Table) and not (task is _locate.locate and uses(as_method(options["method"]), Inspect))
+        omits = isinstance(x, Table) and not (
+            task is _locate.locate and uses(as_method(options["method"]), Inspect)
+        )
         options["nan_policy"] = "omit" if omits else "raise"
     try:
         with choose(values).on_device():

@@ -36,7 +36,9 @@ def _scores(panel: Panel, key: Any, resamples: int, runs: int) -> tuple[Array, A
         values = cells if present is None else xp.where(present, cells, 0.0)
         seen = b.full((rows, 1), 1.0) if present is None else b.cast(present)
         over_rows = lambda a: b.kernels.column_sums(a)[..., None, :]
-        invalid = b.cast(~is_valid(b, over_rows(values * values)[..., 0, :], over_rows(xp.abs(values))[..., 0, :]))
+        invalid = b.cast(
+            ~is_valid(b, over_rows(values * values)[..., 0, :], over_rows(xp.abs(values))[..., 0, :])
+        )
         values = (values - ratio(b, over_rows(values), over_rows(seen))) * seen
         values = ratio(b, values, xp.sqrt(ratio(b, over_rows(values * values), over_rows(seen))))
 
@@ -61,6 +63,9 @@ def test(panel: Panel, resamples: int, key: Any) -> tuple[Array, Array, Array]:
     # Each score's peak at each width is standardised over all the resamples alike, which keeps the test exact.
     peaks = xp.log1p(xp.stack([xp.max(level, axis=-2) for level in by_level(scores, runs)], axis=-2))
     peaks = peaks - xp.mean(peaks, axis=-1, keepdims=True)
-    statistics = xp.max(peaks / (xp.sqrt(xp.mean(peaks * peaks, axis=-1, keepdims=True)) + 100 * b.eps / _TIE**0.5), axis=(-3, -2))
+    statistics = xp.max(
+        peaks / (xp.sqrt(xp.mean(peaks * peaks, axis=-1, keepdims=True)) + 100 * b.eps / _TIE**0.5),
+        axis=(-3, -2),
+    )
     pvalue = xp.mean(b.cast(statistics >= statistics[..., :1] - _TIE), axis=-1)
     return statistics[..., 0], pvalue, valid

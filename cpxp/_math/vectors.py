@@ -163,8 +163,6 @@ def ramp(b: Backend, size: int) -> Array:
     return b.cast(b.arange(0, size))
 
 
-
-
 def padded(b: Backend, a: Array, size: int, axis: int = -1) -> Array:
     """`a` with zeros after it, up to `size` along `axis`."""
     shape = list(a.shape)

@@ -1,12 +1,12 @@
 """Folds, products and a few whole columns: all that an estimator sees of the data."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 from .._backends import Array, Backend, Parts, Step, Totals, Window, leaves, program, tree_map
-from .products import Project, Projection, Tally, Weigh, column_sums, extremes
+from .products import Project, Projection, Tally, Weigh, extremes
 from .source import Source
 
 _CACHE_LINE = 16  # numbers
@@ -83,13 +83,21 @@ class Panel:
     def row(self, index: int) -> Array:
         return self.source.read(Window(index, 1, self.rows), Window.whole(self.columns))[..., 0, :]
 
+    def _of(self, block: Array) -> "Panel":
+        return Panel(Source(self.b, block, block.ndim - 2, job=self.source.job), self.omit)
+
+    def apart(self, fn: Callable[["Panel"], Any]) -> Any:
+        """`fn` of the panel, which a CPU may work out for one member of the batch at a time."""
+        if not self.source.resident or not self.batch:
+            return fn(self)
+        return self.b.flow.apart(lambda block: fn(self._of(block)), self.source.whole(), len(self.batch))
+
     def only(self, needed: Array, fn: Callable[["Panel"], Any], default: Any) -> Any:
         """`fn` of the members of the batch that need it, and `default` for the others."""
-        b = self.b
+        flow = self.b.flow
         if not self.source.resident or not self.batch:
-            return b.flow.when(needed, lambda: fn(self), default)
-        on_block = lambda block: fn(Panel(Source(b, block, block.ndim - 2, job=self.source.job), self.omit))
-        return b.flow.only(needed, on_block, self.source.whole(), default)
+            return flow.when(needed, lambda: fn(self), default)
+        return flow.only(needed, lambda block: self._of(block).apart(fn), self.source.whole(), default)
 
     def fold(self, step: Step, row: Any = (), column: Any = (), rows: Window | None = None) -> Totals:
         """Run `step` down every column, or over `rows` of it. The fold's module says what a step is."""
@@ -162,34 +170,6 @@ class Panel:
             read = lambda span: self.source.stored(span, Window.whole(self.columns))
             sums = [(s.of(w)[..., None, :] @ read(s))[..., 0, :] for s, w in zip(spans, weights, strict=True)]
         return tuple(map(Tally, sums, counts))
-
-    def _run_sums(self, start: int, stop: int) -> Array:
-        rows, source = Window(start, stop - start, self.rows), self.source
-        if source.multiplies_in_place:
-            return self.b.kernels.column_sums(source.stored(rows, Window.whole(self.columns)))
-        return self.fold(column_sums, rows=rows).sums[0]
-
-    def weigh(self, weights: Callable[[Array], Array], edges: Iterable[int]) -> Array:
-        """(..., K, p): sums of the cells as they are stored, under the K `weights` of the rows' numbers.
-
-        The weights change only at the `edges`.
-        """
-        b, source, (strips, thickness) = self.b, self.source, self.source.plan
-        rows, columns = Window.whole(self.rows), Window.whole(self.columns)
-        if source.resident and b.kernels.sums_runs_sooner(source.whole()):
-            starts = [0, *map(int, edges)]
-            sums = list(map(self._run_sums, starts, [*starts[1:], self.rows]))
-            matrix = weights(b.array(starts))
-            piece = lambda w: Parts(b.kernels.product(b.xp.stack([w.of(a) for a in sums]).mT, matrix.mT).mT)
-            return b.flow.columnwise(piece, self.columns, len(sums)).joined
-        of = lambda w: weights(b.cast(b.arange(0, w.size) + w.start))
-        # In order, since a product has the cores to itself.
-        if not strips:
-            on_band = lambda w, _: (Parts(summed=of(w) @ source.read(w, columns)), None)
-            return b.flow.chain(on_band, self.rows, thickness, None).summed
-        matrix, thickness = of(rows), self.columns if source.multiplies_in_place else thickness
-        on_strip = lambda w, _: (Parts(joined=matrix @ source.read(rows, w)), None)
-        return b.flow.chain(on_strip, self.columns, thickness, None).joined
 
     def project(self, direction: Array, about: Array = None) -> Projection:
         """Each row, less `about`, along `direction`. Both are (..., p)."""

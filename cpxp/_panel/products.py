@@ -58,10 +58,6 @@ class Project:
         )
 
 
-def column_sums(xp: Any, past: Past, cell: Array, row: Any, column: Any) -> Totals:
-    return Totals(sums=(cell,))
-
-
 def extremes(xp: Any, past: Past, cell: Array, row: Any, column: Any) -> Totals:
     present = cell == cell
     return Totals(maxima=(xp.where(present, -cell, -float("inf")), xp.where(present, cell, -float("inf"))))

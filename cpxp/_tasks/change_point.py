@@ -9,13 +9,25 @@ from . import margins
 from .columns import ChangedColumns, changed_columns, leading_names
 from .labels import Labels, printable
 from .options import probability
-from .results import MISFIT_WORDS, PATTERN_WORDS, STATIC, Pattern, Result, Status, as_json, html_table, is_concrete, words
+from .results import (
+    MISFIT_WORDS,
+    PATTERN_WORDS,
+    STATIC,
+    Pattern,
+    Result,
+    Status,
+    as_json,
+    html_table,
+    is_concrete,
+    words,
+)
 
 _NAMED = 5  # columns in the printed result
 
 
 def _shift_interval(
-b: Backend, level: float, effect: Array, error: Array, support: Array) -> tuple[Array, ...]:
+    b: Backend, level: float, effect: Array, error: Array, support: Array
+) -> tuple[Array, ...]:
     ends = shifts.shift_interval(b, level, effect, error, b.xp.reshape(support, effect.shape))
     return tuple(b.xp.reshape(end, support.shape) for end in ends)
 

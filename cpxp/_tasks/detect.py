@@ -96,7 +96,9 @@ def _permuted(panel: Panel, resamples: int, key: Any) -> tasks.Test:
     return tasks.Test(*known, status_of(panel.b, valid, valid), None)
 
 
-def detect(x: Any, *, method: Any, n_resamples: int | None, serial: bool, rng: Any, **reading: Any) -> Detection:
+def detect(
+    x: Any, *, method: Any, n_resamples: int | None, serial: bool, rng: Any, **reading: Any
+) -> Detection:
     resamples = None if n_resamples is None else whole_number("n_resamples", n_resamples, 1)
     if not isinstance(method, Adaptive | IID):
         method = {"adaptive": Adaptive(), "iid": IID()}.get(one_of("method", method, TESTS))
@@ -106,6 +108,8 @@ def detect(x: Any, *, method: Any, n_resamples: int | None, serial: bool, rng: A
     key, held = data.b.random.key(rng), footprint(data, Adaptive())._replace(result=3)
     invalid = lambda found: found.status == Status.INVALID.value
     if method is None:
-        return Detection(*compute_valid(data, invalid, (_permuted, resamples or _RESAMPLES, held, (key,)), tries=False))
+        return Detection(
+            *compute_valid(data, invalid, (_permuted, resamples or _RESAMPLES, held, (key,)), tries=False)
+        )
     job = _test, (method, 0.0 if resamples is None else 1 / (resamples + 1)), held
     return Detection(*compute_valid(data, invalid, job, tries=isinstance(method, Adaptive)))

@@ -21,7 +21,11 @@ _APART, _FROM_ENDS = 5, 2
 
 def _on_rows(panel: Panel, job: tuple[Callable[..., Any], Any, int], first: Array, *arrays: Any) -> Any:
     fn, options, rows = job
-    return fn(panel if rows == panel.rows else panel.between(panel.b.flow.window(first, rows, panel.rows)), options, *arrays)
+    return fn(
+        panel if rows == panel.rows else panel.between(panel.b.flow.window(first, rows, panel.rows)),
+        options,
+        *arrays,
+    )
 
 
 def segment(
@@ -65,7 +69,9 @@ def segment(
     limits = segmentation.Limits(level, apart, from_ends, fewest, rows if most is None else most)
 
     def run(first: int, size: int, fn: Callable[..., Any], options: Any, *arrays: Any) -> Any:
-        return compute(data, _on_rows, (fn, options, size), footprint(data, method), (b.indices(first), *arrays))
+        return compute(
+            data, _on_rows, (fn, options, size), footprint(data, method), (b.indices(first), *arrays)
+        )
 
     with b.scope():
         xp, check = b.xp, lambda valid: require_valid(data, ~valid)

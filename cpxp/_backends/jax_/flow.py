@@ -41,12 +41,12 @@ class TracedFlow(Flow):
     def padded(self, size: int, limit: int) -> int:
         return limit
 
-    def unrolled(self, count: int) -> int:
-        return 1
-
     def sized(self, value: Array, sizes: tuple[int, ...], fn: Callable[[int], State]) -> State:
         index = jnp.sum(_pooled(jnp.max(value) > jnp.array(sizes[:-1])))
         return lax.switch(index, [functools.partial(fn, size) for size in sizes])
+
+    def unrolled(self, count: int) -> int:
+        return 1
 
     def extent(self, weights: Array) -> None:
         return None

@@ -2,7 +2,6 @@
 
 import contextlib
 import itertools
-import operator
 import types
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -19,7 +18,6 @@ from ..room import Room
 from . import threads
 from .fold import NumbaFolder
 
-_RUNS_FROM = 2**21  # cells, from which a thin product spends most of its time in packing them
 _FFT_FROM = 128  # rows; a matrix product makes a shorter cosine transform sooner
 _SORTED_UP_TO = 1024  # entries; with more, a partition finds the largest sooner
 
@@ -93,9 +91,6 @@ class _Kernels(Kernels):
     def multiplies_in_place(self, a: Array) -> bool:
         return bool(a.dtype == self.b.dtype and a.flags.aligned and min(a.strides[-2:]) == a.itemsize)
 
-    def sums_runs_sooner(self, a: Array) -> bool:
-        return a.ndim == 2 and a.size >= _RUNS_FROM and a.strides[-1] == a.itemsize
-
     def to_cosines(self, a: Array) -> Array:
         if a.shape[-1] < _FFT_FROM:
             return super().to_cosines(a)
@@ -119,14 +114,10 @@ class _Flow(Flow):
     def possible(self, needed: Array) -> bool:
         return bool(needed.any() if needed.ndim else needed)
 
-    def apart(self, needed: Array, fn: Callable[[Any], State], given: Any, default: State) -> State:
-        if not needed.ndim:
-            return self.only(needed, fn, given, default)
-        result = tree_map(np.array, default)
-        for member in map(tuple, np.argwhere(needed)):
-            found = fn(tree_map(operator.itemgetter(member), given))
-            tree_map(lambda out, a, at=member: out.__setitem__(at, a), result, found)
-        return result
+    def apart(self, fn: Callable[[Array], State], given: Array, axes: int) -> State:
+        batch = given.shape[:axes]
+        found = [fn(given[member]) for member in np.ndindex(batch)]
+        return tree_map(lambda *each: np.stack(each).reshape(batch + np.shape(each[0])), *found)
 
     def each(self, fn: Callable[[Any], Any], tasks: list[Any]) -> Iterator[Any]:
         def work(task: Any) -> Any:

@@ -168,5 +168,6 @@ class NumbaFolder(Folder):
         width = -(-width // _LANES) * _LANES
         strips, each = _cuts(columns, width), _cuts(members, 1)
         return [
-            [(m, band, s) for m in each for s in strips] for band in _cuts(rows, _whole_runs(2 * _TASK // width))
+            [(m, band, s) for m in each for s in strips]
+            for band in _cuts(rows, _whole_runs(2 * _TASK // width))
         ]

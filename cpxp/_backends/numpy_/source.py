@@ -89,7 +89,9 @@ class _Writer:
 
     def close_runs(self) -> list[str]:
         target = f"by_run[{{}}, m, (t - 1) // {self.program.run}]"
-        return [self.move("store", run, target.format(i)) for i, run in enumerate(self.runs)] + self.open_runs()
+        return [
+            self.move("store", run, target.format(i)) for i, run in enumerate(self.runs)
+        ] + self.open_runs()
 
     def open_runs(self) -> list[str]:
         return [self.move("fill", run, _number(0)) for run in self.runs]
@@ -114,7 +116,13 @@ class _Writer:
         together = min(together, self.program.run) if self.runs else together
         loops = [*self.rows(together), *self.rows(1)] if self.program.reads_rows else self.rows(1)
         band = [f"t, stop = band, min(band + {BAND}, last_row)", *clear, *loops, *flush]
-        return [*load, *self.open_runs(), f"for band in range(first_row, last_row, {BAND}):", *_indented(band), *store]
+        return [
+            *load,
+            *self.open_runs(),
+            f"for band in range(first_row, last_row, {BAND}):",
+            *_indented(band),
+            *store,
+        ]
 
 
 def fold_source(program: Program, precision: str, half: bool) -> str:

@@ -19,6 +19,9 @@ from .search import SLOTS, Found, blank_result, search, trimmed
 from .spectra import dictionary
 from .summary import Summary, summarise
 
+_CERTAIN = 5.0  # the evidence from which events are ranked by their size
+_MANY = 8  # significant changes, which confirm that a search was crowded
+_LEAST_ROWS, _MOST_COLUMNS = 96.0, 128.0
 _SHRINK = 4  # from one window to the next
 _ROWS_PER_SLOT = 4  # a window with fewer cannot be crowded
 
@@ -30,14 +33,15 @@ class Analysis(NamedTuple):
     pvalues: Array  # (..., K) of each event, and one for a change that leads none
     crowded: Array  # (...) whether there may be changes that found no room
     kept: Array
-    first: Array  # (..., 1) the best single step in the kept columns as they are, under white noise
+    plain: Array  # (..., T − 1) the score of a step in the kept columns as they are, under white noise
     valid: Array
     passed: Passed | None
 
 
 def _pvalues(b: Backend, reduced: Reduced, evidence: Array) -> Array:
-    rows = b.xp.maximum(total(b, observed_rows(b, reduced.series)), 2.0)
-    return calibration.p_value(b, evidence, rows, reduced.census.columns(b))
+    """In shorter or wider data the closed form's evidence is lower than this one's, so its law would flatter."""
+    rows = b.xp.maximum(total(b, observed_rows(b, reduced.series)), _LEAST_ROWS)
+    return calibration.p_value(b, evidence, rows, b.xp.minimum(reduced.census.columns(b), _MOST_COLUMNS))
 
 
 def _within(b: Backend, reduced: Reduced, centre: Array, length: Array) -> Reduced:
@@ -63,7 +67,9 @@ def _search(b: Backend, options: Options, reduced: Reduced) -> tuple[Reduced, Fo
         best = xp.argmax(last.found.evidence.own, axis=-1)[..., None]
         window = along(b, last.found.changes.middle, best), last.window[1] / _SHRINK
         found = search(b, spectra, options, _within(b, reduced, *window))
-        evidence = xp.max(xp.where(found.changes.used > 0, found.evidence.adjusted, -math.inf), axis=-1, keepdims=True)
+        evidence = xp.max(
+            xp.where(found.changes.used > 0, found.evidence.adjusted, -math.inf), axis=-1, keepdims=True
+        )
         hidden = _pvalues(b, reduced, evidence)[..., 0] > calibration.LEVEL
         return _Attempt(found, window, last.crowded | found.crowded, found.crowded & hidden)
 
@@ -74,10 +80,10 @@ def _search(b: Backend, options: Options, reduced: Reduced) -> tuple[Reduced, Fo
     return _within(b, reduced, *last.window), trimmed(b, reduced, last.found), last.crowded
 
 
-def _first_step(b: Backend, raw: Array, gaps: bool) -> Array:
+def _plain_scores(b: Backend, raw: Array, gaps: bool) -> Array:
     active = b.xp.ones_like(raw[..., 0])
     cusum, none = iid.standardise(b, raw, active, gaps).cusum, 0 * active[..., :1]
-    return b.cast(b.xp.argmax(iid.rough_scores(b, Census(active, 0 * active, none), cusum, none), axis=-1))[..., None] + 1
+    return iid.rough_scores(b, Census(active, 0 * active, none), cusum, none)
 
 
 def analyse(panel: Panel, options: Options) -> Analysis:
@@ -88,17 +94,38 @@ def analyse(panel: Panel, options: Options) -> Analysis:
     merged = events(b, found, panel.rows)
     signal = b.xp.any(reduced.census.active > 0, axis=-1, keepdims=True)
     merged = merged._replace(evidence=b.xp.where(signal, merged.evidence, -math.inf))
-    first, pvalues = _first_step(b, screened.raw, panel.omit), _pvalues(b, reduced, merged.evidence)
-    return Analysis(reduced._replace(pool=None), found, merged, pvalues, crowded, screened.kept, first, screened.valid, screened.passed)
+    adjusted = b.xp.where(found.changes.used > 0, found.evidence.adjusted, -math.inf)
+    crowded = crowded & (
+        b.xp.count_nonzero(_pvalues(b, reduced, adjusted) <= calibration.LEVEL, axis=-1) >= _MANY
+    )
+    plain, pvalues = _plain_scores(b, screened.raw, panel.omit), _pvalues(b, reduced, merged.evidence)
+    return Analysis(
+        reduced._replace(pool=None),
+        found,
+        merged,
+        pvalues,
+        crowded,
+        screened.kept,
+        plain,
+        screened.valid,
+        screened.passed,
+    )
 
 
-def strongest(b: Backend, analysis: Analysis) -> Array:
-    """(..., 1): the slot of the main event."""
-    return b.xp.argmax(analysis.events.evidence, axis=-1)[..., None]
+def main_event(b: Backend, analysis: Analysis) -> Array:
+    """(..., 1): the slot of the certain event that best splits the levels, or else of the likeliest one."""
+    xp, found = b.xp, analysis.events
+    split = xp.maximum(along(b, analysis.plain, found.tau - 1), 0.0)
+    return xp.argmax(
+        xp.where(found.evidence > _CERTAIN, found.evidence * b.eps + split + _CERTAIN, found.evidence),
+        axis=-1,
+    )[..., None]
 
 
 def report(b: Backend, options: Options, analysis: Analysis) -> Array:
-    return diagnostics.of_analysis(b, dictionary(b, analysis.reduced.rows, options.serial), analysis.reduced, analysis.found)
+    return diagnostics.of_analysis(
+        b, dictionary(b, analysis.reduced.rows, options.serial), analysis.reduced, analysis.found
+    )
 
 
 def _differentiable(panel: Panel, shift: Array, kept: Array, weights: Array, moved: Array) -> Array:
@@ -114,7 +141,9 @@ def _differentiable(panel: Panel, shift: Array, kept: Array, weights: Array, mov
     return shift + (linear - b.constant(linear))
 
 
-def describe(panel: Panel, options: Options, analysis: Analysis, slot: Array, level: Array | float, among_all: bool) -> Estimate:
+def describe(
+    panel: Panel, options: Options, analysis: Analysis, slot: Array, level: Array | float, among_all: bool
+) -> Estimate:
     """The event in `slot` (..., 1). Its pattern is its own, or says how it stands `among_all` the events."""
     b, xp, rows, fixed = panel.b, panel.b.xp, panel.rows, panel.constant()
     reduced, found, merged = analysis[:3]
@@ -125,24 +154,51 @@ def describe(panel: Panel, options: Options, analysis: Analysis, slot: Array, le
     of = lambda a: along(b, a, slot)[..., 0]
     median = posterior_quantile(b, placed.loss[..., 1:], 0.5)
     # With no evidence the median says little. One row at an end was taken for outliers, but is the best guess.
-    at_an_end = (analysis.first[..., 0] == 1) | (analysis.first[..., 0] == rows - 1)
-    guess = xp.where(at_an_end & (of(analysis.pvalues) > 0.1), b.as_index(analysis.first[..., 0]), b.as_index(xp.argmin(placed.loss, axis=-1)))
-    tau = xp.where(of(significant), xp.where(of(merged.step) >= 0, median, b.as_index(of(merged.tau))), xp.maximum(guess, 0 * guess + 1))
+    first = xp.argmax(analysis.plain, axis=-1) + 1
+    at_an_end = (first == 1) | (first == rows - 1)
+    guess = xp.where(
+        at_an_end & (of(analysis.pvalues) > 0.1),
+        b.as_index(first),
+        b.as_index(xp.argmin(placed.loss, axis=-1)),
+    )
+    tau = xp.where(
+        of(significant),
+        xp.where(of(merged.step) >= 0, median, b.as_index(of(merged.tau))),
+        xp.maximum(guess, 0 * guess + 1),
+    )
     pattern, count = of(merged.pattern), xp.count_nonzero(significant, axis=-1)
     if among_all:
-        several = xp.where((count == 2) & of(merged.returns) & ~analysis.crowded, 0 * pattern + TRANSIENT, SEVERAL)
+        several = xp.where(
+            (count == 2) & of(merged.returns) & ~analysis.crowded, 0 * pattern + TRANSIENT, SEVERAL
+        )
         pattern = xp.where(count > 1, several, pattern)
 
     rise = inference.of_slot(b, merged.rise, slot)
-    contrast = xp.concat([b.full((*panel.batch, given.regressors.shape[-2] - rise.shape[-1]), 0.0), rise], axis=-1)
+    contrast = xp.concat(
+        [b.full((*panel.batch, given.regressors.shape[-2] - rise.shape[-1]), 0.0), rise], axis=-1
+    )
     moved, weights = effects.of_panel(b, spectra, reduced, found, given, contrast, slot)
     importance = moved.z2 + b.eps
     if analysis.passed is not None:
         others = effects.of_dropped(fixed, spectra, reduced, given, contrast, span, analysis.passed)
         moved = tree_map(lambda every, some: b.kernels.put(every, analysis.kept, some), others, moved)
-    shift = moved.effect if fixed is panel else _differentiable(panel, moved.effect, analysis.kept, weights, importance)
+    shift = (
+        moved.effect
+        if fixed is panel
+        else _differentiable(panel, moved.effect, analysis.kept, weights, importance)
+    )
     inside, centre = b.cast((ramp(b, rows) >= span.low) & (ramp(b, rows) < span.high)), fixed.rough_centre()
     sides = panel.less(centre).tallies(inside * (1 - span.profile), inside * span.profile)
     signal = xp.any(reduced.census.active > 0, axis=-1)
-    summary = Summary(placed, tau, b.as_index(analysis.first[..., 0]), xp.where(of(significant), pattern, NONE), span.low, span.high, signal, analysis.valid, report(b, options, analysis))
+    summary = Summary(
+        placed,
+        tau,
+        b.as_index(first),
+        xp.where(of(significant), pattern, NONE),
+        span.low,
+        span.high,
+        signal,
+        analysis.valid,
+        report(b, options, analysis),
+    )
     return summarise(panel, options, summary, moved, shift, centre, sides)

@@ -27,7 +27,9 @@ class _Table(NamedTuple):
 @functools.cache
 def _table() -> _Table:
     stored = json.loads(resources.files(__package__).joinpath("null.json").read_text(encoding="utf-8"))
-    return _Table(*(np.log(stored[name]) for name in ("rows", "columns", "tails")), np.array(stored["quantiles"]))
+    return _Table(
+        *(np.log(stored[name]) for name in ("rows", "columns", "tails")), np.array(stored["quantiles"])
+    )
 
 
 def _passed(b: Backend, knots: Array, value: Array) -> Array:
@@ -47,9 +49,14 @@ def p_value(b: Backend, evidence: Array, rows: Array, columns: Array) -> Array:
     Beyond the table it falls as exp(−evidence), as the tail of a Bayes factor does.
     """
     xp, table = b.xp, b.kernels.table(_table)
-    weights = _weights(b, table.log_rows, xp.log(rows))[..., None] * _weights(b, table.log_columns, xp.log(columns))[..., None, :]
+    weights = (
+        _weights(b, table.log_rows, xp.log(rows))[..., None]
+        * _weights(b, table.log_columns, xp.log(columns))[..., None, :]
+    )
     quantiles = xp.sum(weights[..., None] * table.quantiles, axis=(-3, -2))
-    within = total(b, _passed(b, quantiles[..., None, :], evidence[..., None]) * differences(table.log_tails))[..., 0]
+    within = total(
+        b, _passed(b, quantiles[..., None, :], evidence[..., None]) * differences(table.log_tails)
+    )[..., 0]
     return xp.exp(xp.maximum(within - xp.maximum(evidence - quantiles[..., -1:], 0.0), _LEAST_LOG))
 
 

@@ -93,7 +93,7 @@ def _redescend(b: Backend, value: Array, nearest: Array, reach: Array) -> Array:
 
 def without_outliers(b: Backend, packed: Array, count: Array) -> tuple[Array, Array]:
     """The cells, in units of their noise, with patches of up to three outliers pulled in; and which cells
-    were at least half as far out. Steps, ramps and decays pass.
+    were at least half as far from neighbours that agree. Steps, ramps and decays pass.
     """
     xp, row = b.xp, ramp(b, packed.shape[-1])
     low, high = _middle_of_neighbours(b, packed)
@@ -107,7 +107,8 @@ def without_outliers(b: Backend, packed: Array, count: Array) -> tuple[Array, Ar
     beside = _redescend(b, *(along(b, a, ends) for a in (packed, nearest, reach)))
     nearest = xp.where(row == 0, beside[..., :1], xp.where(row >= count - 1, beside[..., 1:], nearest))
     reach = xp.where((row == 0) | (row >= count - 1), _AT_AN_END * limit, reach)
-    return _redescend(b, packed, nearest, reach), b.cast(2 * xp.abs(packed - nearest) > reach)
+    far = (2 * xp.abs(packed - nearest) > reach) & (high - low < limit)
+    return _redescend(b, packed, nearest, reach), b.cast(far)
 
 
 def outlying_rows(b: Backend, far: Array, observed: Array) -> Array:
@@ -125,7 +126,11 @@ def standardise(b: Backend, values: Array, observed: Array, outliers: bool) -> C
 
     def pack() -> tuple[Array, Array]:
         """The observed cells in order, and then the last of them again; and the way back."""
-        places = along(b, xp.argsort(-observed, axis=-1, stable=True), clip(b, ramp(b, rows), 0.0, xp.maximum(count - 1, 0.0)))
+        places = along(
+            b,
+            xp.argsort(-observed, axis=-1, stable=True),
+            clip(b, ramp(b, rows), 0.0, xp.maximum(count - 1, 0.0)),
+        )
         return along(b, values, places), xp.maximum(b.kernels.cumsum(observed) - 1, 0.0)
 
     packed, back = (values, None) if complete else pack()

@@ -14,9 +14,10 @@ from ..._backends import Array, Backend
 from ..vectors import clip, cumulative, ratio
 
 _FEWEST_SPLITS = 16  # at any width
-_LARGEST_SQUARE = 6.0  # the most that a contrast adds to its width's variance, in mean squares
+# The most that a contrast adds to its width's variance, in mean squares, and what that leaves of a χ²'s mean.
+_LARGEST_SQUARE, _KEPT_SHARE = 2.0, 0.742
 _LEAST_GROWTH, _MOST_GROWTH = 0.5, 4.0  # of that variance as the width doubles; the most is a walk's
-_TRUSTED_WINDOWS = 16  # a column's own growth counts in full while there are many more windows than this
+_TRUSTED_WINDOWS = 32  # a column's own growth counts in full while there are many more windows than this
 
 
 class Grid(NamedTuple):
@@ -63,13 +64,16 @@ def by_level(a: Array, rows: int) -> list[Array]:
     return [a[..., low:high, :] for low, high in itertools.pairwise(edges)]
 
 
-def variances(b: Backend, squares: Array, usable: Array, rows: int) -> Array:
-    """(..., levels, n): the winsorised mean of the squared contrasts of each width."""
+def variances(b: Backend, squares: Array, usable: Array, rows: int, turns: int) -> Array:
+    """(..., levels, n): the scale of the contrasts of each width, by so many `turns` of Huber's proposal 2."""
     xp, sums = b.xp, b.kernels.column_sums
 
     def winsorised(squares: Array, usable: Array) -> Array:
         count = xp.maximum(sums(usable), 1.0)
-        return sums(xp.minimum(squares, (sums(squares) * (_LARGEST_SQUARE / count))[..., None, :])) / count
+        mean = sums(squares) / count
+        for _ in range(turns):
+            mean = sums(xp.minimum(squares, _LARGEST_SQUARE * mean[..., None, :])) / (_KEPT_SHARE * count)
+        return mean
 
     return xp.stack(list(map(winsorised, by_level(squares, rows), by_level(usable, rows))), axis=-2)
 

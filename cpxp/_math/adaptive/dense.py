@@ -10,17 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._backends import Array, Backend
-from ..vectors import cumulative, finite, inner, moving_sum, ratio, t_to_z, total
+from ..vectors import cumulative, finite, inner, mean_square, median, moving_sum, ratio, t_to_z, total
 from . import gls
-from .clean import Columns
 from .scan import step_information, step_scores
-from .seasons import line
 from .spectra import Spectra
 
 _MISFIT, _RAMP_MISFIT = 0.02, 0.1  # standard deviations of the log mean z² that no number of columns removes
 _ROW_TAILS = 5.0  # degrees of freedom for the variance of a single row
 _NEAR, _WIDE = 4, 16  # rows on each side that give a row's variance, and that of its surroundings
-_UNEXPLAINED = 1e-3  # the share of a power that rounding may have left
+_UNEXPLAINED = 1e-3  # the least share of a series that the regressors are taken to leave
 
 
 class Pool(NamedTuple):
@@ -40,23 +38,36 @@ def _neighbourhoods(rows: int) -> tuple[np.ndarray, np.ndarray]:
     return np.maximum(at - at // 2 - 2, 1), np.minimum(at + at // 2 + 3, rows)
 
 
-def pool(b: Backend, sample: Columns, serial: bool) -> Pool:
-    """The columns at one scale, whitened by their smoothed mean periodogram."""
-    xp, rows, count = b.xp, sample.values.shape[-1], b.xp.maximum(total(b, sample.active[..., 0]), 1.0)
-    series, trend = gls.cosines(b, sample.values), gls.cosines(b, line(b, rows))
-    series = series - (series @ trend[:, None]) * (trend / total(b, trend * trend))
-    power, (low, high) = series * series, b.kernels.table(_neighbourhoods, rows)
+def pool(b: Backend, series: Array, count: Array, regressors: Array, serial: bool) -> Pool:
+    """The `series` at one scale, whitened by the smoothed mean periodogram that the `regressors` leave.
+
+    Both are cosine coefficients. All but `count` (..., 1) of the series are zero.
+    """
+    xp, rows = b.xp, series.shape[-1]
+    dual = gls.inverse(b, regressors @ regressors.mT)[0] @ regressors
+    power = (series - series @ dual.mT @ regressors) ** 2
     moving = b.cast(b.arange(0, rows) > 0) + 0 * power[..., :1, :]
-    precision = moving
+    free = xp.maximum(moving - xp.sum(dual * regressors, axis=-2, keepdims=True), _UNEXPLAINED)
+    low, high = b.kernels.table(_neighbourhoods, rows)
+
+    def nearby(a: Array) -> Array:
+        sums = cumulative(b, a)
+        return b.kernels.gather(sums, high, -1) - b.kernels.gather(sums, low, -1)
+
+    precision, least = moving, _UNEXPLAINED**2 * mean_square(b, series) + b.eps**2
     for _ in range(2):
-        weight = sample.active / (power @ precision.mT / rows + 1e-8) / count[..., None]
-        sums = cumulative(b, weight.mT @ power)
-        smoothed = (b.kernels.gather(sums, high, -1) - b.kernels.gather(sums, low, -1)) / b.cast(high - low)
+        weight = 1 / (power @ precision.mT / rows + least) / count[..., None]
+        smoothed = nearby(weight.mT @ power) / nearby(free)
         precision = moving / xp.maximum(smoothed, 64 * b.eps) if serial else moving
     gain = xp.sqrt(precision)
     whitened = series * xp.sqrt(weight) * gain
     views = _views(b, whitened, gain)
     return Pool(whitened, gain, count, b.kernels.column_sums(views * views))
+
+
+def repool(b: Backend, sample: Pool, regressors: Array, serial: bool) -> Pool:
+    """Once a plain change is fitted, it need no longer count as noise."""
+    return pool(b, ratio(b, sample.whitened, sample.gain), sample.count, regressors, serial)
 
 
 class Dense(NamedTuple):
@@ -89,9 +100,13 @@ def regress(b: Backend, spectra: Spectra, sample: Pool, regressors: Array, fixed
     views = _views(b, xp.concat([regressors, dual, projected, left], axis=-2), sample.gain)
     own, duals, whole, rest = (views[..., i * size : (i + 1) * size, :] for i in range(4))
     powers = sample.powers - xp.sum(own * (whole + rest), axis=-2)
-    power, energy, scores = xp.unstack(xp.maximum(powers, _UNEXPLAINED * sample.powers)[..., None, :], axis=-3)
+    power, energy, scores = xp.unstack(xp.maximum(powers, 64 * b.eps * sample.powers)[..., None, :], axis=-3)
     leverage, row_leverage, taken = xp.unstack(xp.sum(own * duals, axis=-2)[..., None, :], axis=-3)
-    by_row, overlap, across = duals[..., 1, fixed:, :] / error, duals[..., 2, fixed:, :] / error, rest[..., 2, fixed:, :] / error
+    by_row, overlap, across = (
+        duals[..., 1, fixed:, :] / error,
+        duals[..., 2, fixed:, :] / error,
+        rest[..., 2, fixed:, :] / error,
+    )
 
     weight = contrast * contrast
     diagonal = inner(b, weight, weight)
@@ -100,8 +115,12 @@ def regress(b: Backend, spectra: Spectra, sample: Pool, regressors: Array, fixed
 
     spare = xp.maximum(1 - row_leverage, 1e-3)
     local = lambda reach: (moving_sum(b, energy, reach) + b.eps) / moving_sum(b, spare, reach)
-    volatility = xp.maximum(ratio(b, (by_row * by_row) @ local(_NEAR).mT * total(b, spare), total(b, energy)), 1.0)
-    row_variance = xp.maximum(total(b, (energy / local(_WIDE) - spare) ** 2) / total(b, spare) - 2 / count[..., None], 0.0)
+    volatility = xp.maximum(
+        ratio(b, (by_row * by_row) @ local(_NEAR).mT * total(b, spare), total(b, energy)), 1.0
+    )
+    row_variance = xp.maximum(
+        total(b, (energy / local(_WIDE) - spare) ** 2) / total(b, spare) - 2 / count[..., None], 0.0
+    )
     narrowness = xp.maximum(total(b, by_row**4), b.eps)
     tails = xp.maximum(ratio(b, total(b, z**4) * count[..., None], mean * mean) - 3, 0.0)
     expected = xp.maximum(by_frequency * volatility, b.eps)
@@ -130,13 +149,16 @@ def z_squared(b: Backend, found: Dense, design_effect: Array, ramps: Array, stri
     xp = b.xp
     misfit = xp.where(ramps, _RAMP_MISFIT + 0 * found.mean, _MISFIT)
     excess = xp.log(xp.maximum(found.mean / found.expected, 1.0))
-    z2 = excess * excess / (design_effect * xp.maximum(found.independent, 0.0) + found.fixed + misfit * misfit)
+    z2 = (
+        excess * excess / (design_effect * xp.maximum(found.independent, 0.0) + found.fixed + misfit * misfit)
+    )
     return xp.where(strict[..., None], t_to_z(b, z2, _ROW_TAILS * found.rows), z2)
 
 
-def further_step(b: Backend, found: Dense, count: Array, usual: Array) -> Array:
-    """(..., T): half the z² of one more step, against the `usual` (..., 1) mean z² at all the rows."""
+def further_step(b: Backend, found: Dense, count: Array) -> Array:
+    """(..., T): half the z² of one more step, against the median over the rows of the mean z²."""
     xp, rows = b.xp, found.further.shape[-1]
+    usual = median(b, found.further[..., 1:])[..., None]
     tau, excess = b.cast(b.arange(0, rows)), xp.log(xp.maximum(ratio(b, found.further, usual), 1.0))
     variance = 3 / count + _MISFIT**2 + found.row_variance / xp.maximum(xp.minimum(tau, rows - tau), 1.0)
     return excess * excess / (2 * variance)

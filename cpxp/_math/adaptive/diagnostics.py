@@ -25,7 +25,9 @@ def of_closed_form(b: Backend, batch: tuple[int, ...]) -> Array:
 def of_analysis(b: Backend, spectra: Spectra, reduced: Reduced, found: Found) -> Array:
     xp, model, sampled = b.xp, found.noise.model, reduced.sampled
     mean = lambda a: ratio(b, total(b, a * sampled), total(b, sampled))
-    families = sampled[..., None, :] @ one_hot(b, b.as_index(gls.of_model(b, spectra.family, model)), len(FAMILIES))
+    families = sampled[..., None, :] @ one_hot(
+        b, b.as_index(gls.of_model(b, spectra.family, model)), len(FAMILIES)
+    )
     waves = ratio(b, 2 * math.pi * b.cast(found.frequencies > 0), found.frequencies)
     periods = xp.concat([reduced.seasons.periods * b.cast(reduced.seasons.periods > 1), waves], axis=-1)
     parts = (

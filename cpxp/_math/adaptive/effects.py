@@ -51,10 +51,20 @@ def _with_shared(b: Backend, own: Effects, loadings: Array, shared: Effects) -> 
 def _combinations(b: Backend, given: gls.Design, model: Array, contrast: Array) -> Array:
     """(..., n, R): the covariance of a `contrast` (..., R) with each coefficient, under each series' model."""
     table = (given.covariance @ contrast[..., None, :, None])[..., 0]
-    return b.xp.take_along_axis(table, b.xp.broadcast_to(model[..., None], (*model.shape, table.shape[-1])), axis=-2)
+    return b.xp.take_along_axis(
+        table, b.xp.broadcast_to(model[..., None], (*model.shape, table.shape[-1])), axis=-2
+    )
 
 
-def of_panel(b: Backend, spectra: Spectra, reduced: Reduced, found: Found, given: gls.Design, contrast: Array, slot: Array) -> tuple[Effects, Array]:
+def of_panel(
+    b: Backend,
+    spectra: Spectra,
+    reduced: Reduced,
+    found: Found,
+    given: gls.Design,
+    contrast: Array,
+    slot: Array,
+) -> tuple[Effects, Array]:
     """For the kept columns; and the weights on their cells (..., W, T) that give those effects."""
     xp, noise, scores, series = b.xp, found.noise, found.evidence.scores, reduced.series
     combined, unit = _combinations(b, given, noise.model, contrast), series.unit[..., 0]
@@ -62,18 +72,36 @@ def of_panel(b: Backend, spectra: Spectra, reduced: Reduced, found: Found, given
     inflation = of_slot(b, scores.inflation, slot) / xp.maximum(of_slot(b, scores.observed, slot), 1e-6)
     variance = (combined @ contrast[..., None])[..., 0] * noise.variance * inflation * unit * unit
     df = xp.maximum(xp.sum(series.observed, axis=-1) - given.count[..., 0], 1.0)
-    own, width = Effects(t_to_z(b, ratio(b, effect * effect, variance), df), effect, variance), reduced.loadings.shape[-2]
-    columns, factors = (tree_map(lambda a, part=part: a[..., part], own) for part in (slice(width), slice(width, None)))
-    weights = b.kernels.from_cosines(combined @ given.regressors * gls.by_frequency(b, spectra, spectra.precision, noise.model))
+    own, width = (
+        Effects(t_to_z(b, ratio(b, effect * effect, variance), df), effect, variance),
+        reduced.loadings.shape[-2],
+    )
+    columns, factors = (
+        tree_map(lambda a, part=part: a[..., part], own) for part in (slice(width), slice(width, None))
+    )
+    weights = b.kernels.from_cosines(
+        combined @ given.regressors * gls.by_frequency(b, spectra, spectra.precision, noise.model)
+    )
     if not reduced.loadings.shape[-1]:
         return columns, weights
-    return b.flow.when(xp.any(reduced.loadings != 0, axis=(-2, -1)), lambda: _with_shared(b, columns, reduced.loadings.mT, factors), columns), weights[..., :width, :]
+    return b.flow.when(
+        xp.any(reduced.loadings != 0, axis=(-2, -1)),
+        lambda: _with_shared(b, columns, reduced.loadings.mT, factors),
+        columns,
+    ), weights[..., :width, :]
 
 
-def _of_basis(b: Backend, spectra: Spectra, reduced: Reduced, given: gls.Design, contrast: Array, basis: Array) -> Effects:
-    series, none = gls.cosines(b, seasons.without_patterns(b, basis, reduced.seasons.periods)), 0 * basis[..., 0]
+def _of_basis(
+    b: Backend, spectra: Spectra, reduced: Reduced, given: gls.Design, contrast: Array, basis: Array
+) -> Effects:
+    series, none = (
+        gls.cosines(b, seasons.without_patterns(b, basis, reduced.seasons.periods)),
+        0 * basis[..., 0],
+    )
     estimates = gls.estimate(b, spectra, given, series, none, none + reduced.rows)
-    noise = likeliest(b, given, estimates, gls.log_posterior(b, estimates, gls.base_prior(b, spectra)), series)
+    noise = likeliest(
+        b, given, estimates, gls.log_posterior(b, estimates, gls.base_prior(b, spectra)), series
+    )
     effect = (noise.coefficients @ contrast[..., None])[..., 0]
     variance = (_combinations(b, given, noise.model, contrast) @ contrast[..., None])[..., 0] * noise.variance
     return Effects(ratio(b, effect * effect, variance), effect, variance)
@@ -96,7 +124,14 @@ def _under_ar1(xp: Any, given: tuple[Products, Products]) -> Effects:
     s, moves = given
     n = xp.maximum(s.n, 1.0)
     about_mean = lambda product, a, c: product - a * c / n
-    products = (s.tt, s.t, s.t), (s.tg, s.t, s.g), (s.gg, s.g, s.g), (s.xt, s.x, s.t), (s.xg, s.x, s.g), (s.xx, s.x, s.x)
+    products = (
+        (s.tt, s.t, s.t),
+        (s.tg, s.t, s.g),
+        (s.gg, s.g, s.g),
+        (s.xt, s.x, s.t),
+        (s.xg, s.x, s.g),
+        (s.xx, s.x, s.x),
+    )
     tt, tg, gg, xt, xg, xx = (about_mean(*parts) for parts in products)
     levels = Products(n, s.t, s.g, tt, tg, gg, s.x, xt, xg, xp.maximum(xx, 0.0))
     level_variance, move_variance = _solve(xp, levels)[2] / n, _solve(xp, moves)[2] / xp.maximum(moves.n, 1.0)
@@ -109,7 +144,15 @@ def _under_ar1(xp: Any, given: tuple[Products, Products]) -> Effects:
     return Effects(xp.where(usable, effect * effect / variance, 0.0), xp.where(usable, effect, 0.0), variance)
 
 
-def of_dropped(panel: Panel, spectra: Spectra, reduced: Reduced, given: gls.Design, contrast: Array, span: Span, passed: Passed) -> Effects:
+def of_dropped(
+    panel: Panel,
+    spectra: Spectra,
+    reduced: Reduced,
+    given: gls.Design,
+    contrast: Array,
+    span: Span,
+    passed: Passed,
+) -> Effects:
     """For every column, by one pass under AR(1) noise. The reduced panel knows better for those that it holds."""
     b, xp, rows, (cleaning, basis) = panel.b, panel.b.xp, panel.rows, passed
     row, lead = ramp(b, rows), lambda a: xp.concat([xp.zeros_like(a[..., :1]), a], axis=-1)
@@ -120,7 +163,10 @@ def of_dropped(panel: Panel, spectra: Spectra, reduced: Reduced, given: gls.Desi
     # The running median lags two rows behind a jump, so nothing is clipped there.
     leeway = xp.where(xp.abs(jumps) + xp.abs(lead(jumps[..., :-1])) > 0, 1 / b.eps + 0 * jumps, 1.0)
     shared = basis[..., 1:, :] - basis[..., 1:, :1]
-    cleaning, constants = cleaning._replace(loadings=cleaning.loadings[1:]), (tuple(xp.unstack(shared, axis=-2)), levels, moves, leeway)
+    cleaning, constants = (
+        cleaning._replace(loadings=cleaning.loadings[1:]),
+        (tuple(xp.unstack(shared, axis=-2)), levels, moves, leeway),
+    )
     used = panel.used_rows(inside)
     moved = _of_basis(b, spectra, reduced, given, contrast, shared) if cleaning.loadings else None
 
@@ -128,10 +174,15 @@ def of_dropped(panel: Panel, spectra: Spectra, reduced: Reduced, given: gls.Desi
         column = tree_map(window.of, cleaning)
         sums = strip.fold(passes.Regress(strip.omit), constants, column, used).sums
         if not strip.omit:
-            sums = tuple(Products(*(total(b, a) for a in design[:6]), *found[6:]) for design, found in zip((levels, moves), sums, strict=True))
+            sums = tuple(
+                Products(*(total(b, a) for a in design[:6]), *found[6:])
+                for design, found in zip((levels, moves), sums, strict=True)
+            )
         own = strip.per_column(_from_products, (sums[0].x, sums))
         own = own._replace(z2=t_to_z(b, finite(b, own.z2), xp.maximum(sums[0].n - 3, 1.0)))
-        return Parts(joined=own if moved is None else _with_shared(b, own, xp.stack(column.loadings, axis=-2), moved))
+        return Parts(
+            joined=own if moved is None else _with_shared(b, own, xp.stack(column.loadings, axis=-2), moved)
+        )
 
     return panel.in_strips(on_strip).joined
 

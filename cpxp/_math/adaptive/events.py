@@ -11,7 +11,7 @@ from .search import Found
 _TOUCH = 4  # rows, and a quarter of the length of ramps
 _PARALLEL = 0.25  # the least squared cosine between two changes that continue each other
 _HOLDS = -1.5  # the evidence that a change needs to join an event
-_FURTHER = 0.7  # the price of every event but the strongest, since any segment might give one
+_FURTHER = 1.0  # the price of every event but the strongest, since any segment might give one
 _SUDDEN = 0.7  # the share of an event's height that a single row must reach
 _COMPLETE = 0.95
 
@@ -35,7 +35,9 @@ def _together(b: Backend, found: Found, paths: Array, holds: Array) -> Array:
     start, end, length = (a[..., None] for a in (changes.start, changes.end, changes.length))
     reach, own = _TOUCH + xp.floor((length + length.mT - 2) / 4), xp.linalg.diagonal(paths)[..., None]
     related = (paths * paths.mT > _PARALLEL * own * own.mT) | (xp.abs(start - start.mT) <= 2 * _TOUCH)
-    linked = b.cast((start < end.mT + reach) & (start.mT < end + reach) & related & holds[..., None] & holds[..., None, :])
+    linked = b.cast(
+        (start < end.mT + reach) & (start.mT < end + reach) & related & holds[..., None] & holds[..., None, :]
+    )
     return b.flow.repeat(lambda links: b.cast(links @ links > 0), linked, paths.shape[-1].bit_length(), None)
 
 
@@ -47,7 +49,9 @@ def events(b: Backend, found: Found, rows: int) -> Events:
     paths = weighed.projections.amounts[..., -slots.shape[0] :] * b.cast(holds)[..., None, :]
     members, profiles = _together(b, found, paths, holds), changes.profiles(b, rows)
     leader = xp.argmax(xp.where(members > 0, own[..., None, :], -math.inf), axis=-1)
-    evidence = xp.where(holds & (b.cast(leader) == slots), weighed.adjusted - _FURTHER * b.cast(~strongest), -math.inf)
+    evidence = xp.where(
+        holds & (b.cast(leader) == slots), weighed.adjusted - _FURTHER * b.cast(~strongest), -math.inf
+    )
 
     curves = (paths * members) @ profiles
     peak = along(b, curves, xp.argmax(xp.abs(curves), axis=-1)[..., None])
@@ -55,11 +59,15 @@ def events(b: Backend, found: Found, rows: int) -> Events:
     reaching = lambda share: b.cast(xp.argmax(b.as_index(curves >= share), axis=-1))
     tau, end = xp.maximum(reaching(0.5), 1.0), reaching(_COMPLETE)
     sudden = along(b, differences(curves), tau[..., None] - 1)[..., 0] > _SUDDEN
-    is_step = (members > 0) & ((changes.length == 1)[..., None, :]) & (changes.end[..., None, :] == tau[..., None])
+    is_step = (
+        (members > 0) & ((changes.length == 1)[..., None, :]) & (changes.end[..., None, :] == tau[..., None])
+    )
     whole = paths @ profiles
     return Events(
         evidence,
-        b.as_index(xp.where(curves[..., -1] < 0.5, TRANSIENT + 0 * tau, xp.where(sudden, STEP + 0 * tau, GRADUAL))),
+        b.as_index(
+            xp.where(curves[..., -1] < 0.5, TRANSIENT + 0 * tau, xp.where(sudden, STEP + 0 * tau, GRADUAL))
+        ),
         tau,
         xp.minimum(xp.min(xp.where(members > 0, changes.start[..., None, :], math.inf), axis=-1) + 1, tau),
         xp.maximum(end, tau),

@@ -7,6 +7,7 @@ from ..vectors import centred, clip, differences, finite, mean_square, ramp, rat
 from .clean import Columns, impute
 
 MOST_FACTORS = 8
+_ROWS_PER_FACTOR = 16
 _EDGE = 1.7  # times the Marchenko-Pastur edge
 _MOVES_OVERLAP = 1.5  # the differences of white noise are worth fewer independent rows, by this factor
 _LARGEST_MOVE = 4.0  # standard deviations
@@ -19,7 +20,9 @@ class Components(NamedTuple):
     count: Array  # (..., 1) of those that are not zero, which come first
 
 
-def components(b: Backend, series: Array, active: Array, most: int, edge: float, overlap: float) -> Components:
+def components(
+    b: Backend, series: Array, active: Array, most: int, edge: float, overlap: float
+) -> Components:
     """Of `series` (..., n, T), those whose eigenvalues pass `edge` times the largest that noise would give."""
     xp, rows = b.xp, series.shape[-1]
     series, count = finite(b, series), total(b, active.mT)[..., 0]
@@ -38,7 +41,7 @@ def unit_scale(b: Backend, series: Array) -> Array:
 def scores(b: Backend, sample: Columns) -> tuple[Array, Array]:
     """The factors (..., r, T) of a sample of columns, and how many of them are not zero (..., 1)."""
     xp, (*batch, width, rows) = b.xp, sample.values.shape
-    most, count = min(MOST_FACTORS, width // 4, rows // 8), total(b, sample.active.mT)
+    most, count = min(MOST_FACTORS, width // 4, max(rows // _ROWS_PER_FACTOR, 1)), total(b, sample.active.mT)
     moves = centred(b, clip(b, differences(sample.values), -_LARGEST_MOVE, _LARGEST_MOVE))
     scale = unit_scale(b, moves)
     energy = xp.sum((moves * scale) ** 2, axis=-2, keepdims=True) / xp.maximum(count, 1.0)
@@ -53,7 +56,9 @@ def scores(b: Backend, sample: Columns) -> tuple[Array, Array]:
         return scale, scale / xp.sqrt(clip(b, uniqueness, _LEAST_UNIQUENESS, 1.0)), found
 
     untried = Components(b.full((*batch, width, most), 0.0), b.full((*batch, 1), 1.0))
-    scale, _, found = b.flow.repeat(extract, (scale, scale, untried), 2, lambda state: state[2].count[..., 0] > 0)
+    scale, _, found = b.flow.repeat(
+        extract, (scale, scale, untried), 2, lambda state: state[2].count[..., 0] > 0
+    )
     loadings = found.loadings[..., : b.flow.bound(found.count, most)]
 
     def reimpute(series: Array) -> Array:
@@ -62,7 +67,9 @@ def scores(b: Backend, sample: Columns) -> tuple[Array, Array]:
 
     series = sample.values * scale
     if loadings.shape[-1]:
-        series = b.flow.either(sample.observed == 0, lambda: b.flow.repeat(reimpute, series, 2, None), lambda: series)
+        series = b.flow.either(
+            sample.observed == 0, lambda: b.flow.repeat(reimpute, series, 2, None), lambda: series
+        )
     return loadings.mT @ series, found.count
 
 
@@ -94,12 +101,16 @@ def remove(b: Backend, columns: Columns, factors: Array) -> tuple[Array, Array, 
     def refit(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         left, loadings, phi = state
         moves = centred(b, differences(left))
-        limit = _LARGEST_MOVE * xp.sqrt(total(b, xp.minimum(moves * moves, 9 * mean_square(b, moves))) / moves.shape[-1])
+        limit = _LARGEST_MOVE * xp.sqrt(
+            total(b, xp.minimum(moves * moves, 9 * mean_square(b, moves))) / moves.shape[-1]
+        )
         level = (1 - phi) ** 2
         score = level * (left @ factors.mT) + phi * (clip(b, moves, -limit, limit) @ factor_moves.mT)
         step = score / (level * squares + phi + b.eps)
         left = impute(b, left - step @ factors, columns.observed)
-        roughness = ratio(b, mean_square(b, centred(b, differences(left))), 2 * mean_square(b, centred(b, left)))
+        roughness = ratio(
+            b, mean_square(b, centred(b, differences(left))), 2 * mean_square(b, centred(b, left))
+        )
         return left, loadings + step, clip(b, 1 - roughness, 0.0, 1.0)
 
     start = columns.values, 0 * columns.unit * squares, xp.ones_like(columns.unit)

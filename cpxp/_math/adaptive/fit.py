@@ -36,30 +36,37 @@ class Fit(NamedTuple):
         return int(self.regressors.shape[-2] - self.changes.used.shape[-1])
 
 
-def fixed_regressors(b: Backend, rows: int, frequencies: Array) -> Array:
-    """(..., F, T): the trend, and the waves."""
-    slope = b.xp.broadcast_to(seasons.line(b, rows), (*frequencies.shape[:-1], 1, rows))
-    return b.xp.concat([slope, seasons.waves(b, rows, frequencies)], axis=-2) if frequencies.shape[-1] else slope
-
-
 def design(b: Backend, spectra: Spectra, found: Seasons, changes: Changes) -> tuple[Array, gls.Design]:
     """A pattern is taken out of the regressors as it was out of the data, so a step leaves no echo."""
     rows = spectra.band.shape[0]
-    regressors = b.xp.concat([fixed_regressors(b, rows, found.frequencies), changes.profiles(b, rows)], axis=-2)
+    regressors = b.xp.concat(
+        [seasons.fixed_regressors(b, rows, found.frequencies), changes.profiles(b, rows)], axis=-2
+    )
     regressors = seasons.without_patterns(b, regressors, found.periods)
     return regressors, gls.design(b, spectra, gls.cosines(b, regressors), total(b, found.periods - 1)[..., 0])
 
 
-
-
-def likeliest(b: Backend, given: gls.Design, found: gls.Estimates, log_posterior: Array, series: Array) -> Noise:
+def likeliest(
+    b: Backend, given: gls.Design, found: gls.Estimates, log_posterior: Array, series: Array
+) -> Noise:
     model = b.xp.argmax(log_posterior, axis=-2)
-    pick = lambda table: b.xp.take_along_axis(table, b.xp.broadcast_to(model[..., None, None, :], (*model.shape[:-1], 1, *table.shape[-2:])), axis=-3)[..., 0, :, :]
+    pick = lambda table: b.xp.take_along_axis(
+        table,
+        b.xp.broadcast_to(model[..., None, None, :], (*model.shape[:-1], 1, *table.shape[-2:])),
+        axis=-3,
+    )[..., 0, :, :]
     coefficients = pick(found.coefficients).mT
-    return Noise(model, pick(found.variance[..., None, :])[..., 0, :], coefficients, series - coefficients @ given.regressors)
+    return Noise(
+        model,
+        pick(found.variance[..., None, :])[..., 0, :],
+        coefficients,
+        series - coefficients @ given.regressors,
+    )
 
 
-def estimates_of(b: Backend, spectra: Spectra, reduced: Reduced, given: gls.Design, series: Array) -> tuple[gls.Estimates, Array]:
+def estimates_of(
+    b: Backend, spectra: Spectra, reduced: Reduced, given: gls.Design, series: Array
+) -> tuple[gls.Estimates, Array]:
     """And each series' prior over the models."""
     columns = reduced.series
     cells = b.xp.sum(columns.observed, axis=-1)
@@ -74,10 +81,14 @@ def fit(b: Backend, spectra: Spectra, reduced: Reduced, changes: Changes) -> Fit
     found, prior = estimates_of(b, spectra, reduced, given, series)
     log_posterior = gls.log_posterior(b, found, prior)
     noise = likeliest(b, given, found, log_posterior, series)
-    return Fit(changes, regressors, given, found, prior, log_posterior, gls.probabilities(b, log_posterior), noise)
+    return Fit(
+        changes, regressors, given, found, prior, log_posterior, gls.probabilities(b, log_posterior), noise
+    )
 
 
-def without_changes(b: Backend, spectra: Spectra, reduced: Reduced, found: Fit) -> tuple[gls.Estimates, Array]:
+def without_changes(
+    b: Backend, spectra: Spectra, reduced: Reduced, found: Fit
+) -> tuple[gls.Estimates, Array]:
     regressors, noise = found.design.regressors, found.noise
     given = gls.design(b, spectra, regressors[..., : found.fixed, :], 0 * found.design.count[..., 0, 0])
     return estimates_of(b, spectra, reduced, given, noise.residual + noise.coefficients @ regressors)

@@ -110,7 +110,9 @@ def _log_likelihood(b: Backend, variance: Array, df: Array, logdet: Array, trend
     return -0.5 * (df * b.xp.log(variance) + logdet + trends * prior)
 
 
-def estimate(b: Backend, spectra: Spectra, given: Design, series: Array, nugget: Array, cells: Array) -> Estimates:
+def estimate(
+    b: Backend, spectra: Spectra, given: Design, series: Array, nugget: Array, cells: Array
+) -> Estimates:
     """For `series` (..., n, T), each with a least variance and a count of observed cells, both (..., n)."""
     xp, banded, size = b.xp, _in_bands(b, spectra, series), spectra.precision.shape[0]
     cross = _products(b, spectra, _in_bands(b, spectra, given.regressors), banded)

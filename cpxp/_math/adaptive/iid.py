@@ -6,7 +6,19 @@ from typing import NamedTuple
 from ..._backends import Array, Backend, tree_map
 from ..._panel import Panel, Tally
 from ..laws.intervals import posterior_quantile
-from ..vectors import along, before, centred, cumulative, differences, finite, inner, log_sum_exp, ramp, ratio, total
+from ..vectors import (
+    along,
+    before,
+    centred,
+    cumulative,
+    differences,
+    finite,
+    inner,
+    log_sum_exp,
+    ramp,
+    ratio,
+    total,
+)
 from . import calibration, mixture, survey
 from .effects import Effects
 from .inference import FAR, Placed, mix_with_uniform
@@ -66,7 +78,9 @@ def standardise(b: Backend, raw: Array, active: Array, gaps: bool) -> Kept:
     xp, rows, raw = b.xp, raw.shape[-1], b.kernels.laid_out(raw)
     if gaps and b.flow.possible(missing := xp.isnan(raw)):
         seen = b.cast(~missing)
-        values = xp.where(missing, 0.0, raw - finite(b, along(b, raw, xp.argmax(seen, axis=-1, keepdims=True))))
+        values = xp.where(
+            missing, 0.0, raw - finite(b, along(b, raw, xp.argmax(seen, axis=-1, keepdims=True)))
+        )
         values = (values - ratio(b, total(b, values), total(b, seen))) * seen
     else:
         seen, values = b.full((*raw.shape[:-2], 1, rows), 1.0), centred(b, raw - raw[..., :1])
@@ -93,10 +107,20 @@ def fit_step(b: Backend, kept: Kept, tau: Array) -> Step:
     z, df = inner(b, kept.values, regressor), xp.maximum(count - 2, 1.0)
     left = xp.maximum(1 - z * z / count, UNEXPLAINED)
     scale = xp.sqrt(df / (count * left))
-    return Step(tau, kept.cusum * scale**2, regressor, (kept.values - z * regressor) * scale, z * scale, -df * xp.log(left), scale)
+    return Step(
+        tau,
+        kept.cusum * scale**2,
+        regressor,
+        (kept.values - z * regressor) * scale,
+        z * scale,
+        -df * xp.log(left),
+        scale,
+    )
 
 
-def _dropped_mean(b: Backend, found: Moments, scanned: Scanned, kept: Kept, census: Census) -> tuple[Array, Array]:
+def _dropped_mean(
+    b: Backend, found: Moments, scanned: Scanned, kept: Kept, census: Census
+) -> tuple[Array, Array]:
     """The dropped columns' mean z² at each split (..., T − 1), and the design effect of their sum (..., 1)."""
     xp, curves, active = b.xp, scanned.curves, census.active[..., None]
     own = xp.sum((kept.cusum - b.cast(kept.information > 0)) * active, axis=-2)
@@ -116,10 +140,14 @@ def _dropped_mean(b: Backend, found: Moments, scanned: Scanned, kept: Kept, cens
     sizes = ratio(b, bends, 8 * curves.cusum[..., 1:-2])
     usable = b.cast(sizes > 0)
     mean = lambda a: total(b, a) / xp.maximum(total(b, usable), 1.0)
-    return xp.maximum(rest, 0.0), xp.maximum(mean(xp.minimum(sizes, 8 * mean(xp.minimum(sizes, 8 * mean(sizes))))), 1.0)
+    return xp.maximum(rest, 0.0), xp.maximum(
+        mean(xp.minimum(sizes, 8 * mean(xp.minimum(sizes, 8 * mean(sizes))))), 1.0
+    )
 
 
-def closed_form(panel: Panel, found: Moments, scanned: Scanned | None, margins: tuple[int, int] = (1, 1)) -> tuple[Answer, Working]:
+def closed_form(
+    panel: Panel, found: Moments, scanned: Scanned | None, margins: tuple[int, int] = (1, 1)
+) -> tuple[Answer, Working]:
     """The step leaves at least `margins` rows before and after."""
     b, xp, rows, fixed = panel.b, panel.b.xp, panel.rows, panel.constant()
     active = b.cast(found.precision > 0)
@@ -129,10 +157,17 @@ def closed_form(panel: Panel, found: Moments, scanned: Scanned | None, margins: 
     else:
         index = xp.sort(b.kernels.largest(finite(b, scanned.peak), KEPT), axis=-1)
         raw, active = fixed.gather(index), b.kernels.take(active, index)
-    census, kept = Census(active, 0 * active, columns - total(b, active)), standardise(b, raw, active, panel.omit)
+    census, kept = (
+        Census(active, 0 * active, columns - total(b, active)),
+        standardise(b, raw, active, panel.omit),
+    )
     split = ramp(b, rows)[1:]
     informed = xp.sum(kept.information * active[..., None], axis=-2)
-    rest, dense_effect = (1 + 0 * informed, 1.0 + 0 * columns) if scanned is None else _dropped_mean(b, found, scanned, kept, census)
+    rest, dense_effect = (
+        (1 + 0 * informed, 1.0 + 0 * columns)
+        if scanned is None
+        else _dropped_mean(b, found, scanned, kept, census)
+    )
     possible = (informed > 0) & (split >= margins[0]) & (split <= rows - margins[1])
     rough = xp.where(possible, rough_scores(b, census, kept.cusum, rest), -math.inf)
     step = fit_step(b, kept, b.cast(xp.argmax(rough, axis=-1))[..., None] + 1)
@@ -142,7 +177,10 @@ def closed_form(panel: Panel, found: Moments, scanned: Scanned | None, margins: 
     inclusion = mixture.inclusion(b, census, step.normal.mT, combined.prior).mT
     direction = inclusion * step.z
     direction = ratio(b, direction, xp.sqrt(xp.sum(direction * direction, axis=-2, keepdims=True)))
-    residual, weight = (direction.mT @ step.residual)[..., 0, :], xp.sum(direction * direction * kept.seen, axis=-2)
+    residual, weight = (
+        (direction.mT @ step.residual)[..., 0, :],
+        xp.sum(direction * direction * kept.seen, axis=-2),
+    )
     # Correlated columns count the same noise twice.
     effect = xp.maximum(inner(b, residual, residual) / xp.maximum(total(b, weight) - 2, 1.0), 1.0)
     effect = effect + (dense_effect - 1) * combined.prior.share[..., 0] * census.dropped / census.columns(b)
@@ -157,7 +195,9 @@ def closed_form(panel: Panel, found: Moments, scanned: Scanned | None, margins: 
 
     significant, nowhere = pvalue <= calibration.LEVEL, b.full((*panel.batch, 1), FAR)
     loss = xp.concat([nowhere, mix_with_uniform(b, loss, evidence, significant, possible)], axis=-1)
-    tau = xp.where(significant[..., 0], posterior_quantile(b, loss[..., 1:], 0.5), b.as_index(step.tau[..., 0]))
+    tau = xp.where(
+        significant[..., 0], posterior_quantile(b, loss[..., 1:], 0.5), b.as_index(step.tau[..., 0])
+    )
     projection = residual + xp.sum(direction * step.z * step.regressor, axis=-2)
     first = before(b, rows, tau)
     early, late = panel.tallies(first, 1 - first)

@@ -6,13 +6,13 @@ Each passes a departure that does no harm, and one that chance could give.
 import math
 from statistics import NormalDist
 
-from ..._backends import Array, Backend, Window
+from ..._backends import Array, Backend, Window, elementwise
 from ..._panel import Panel
-from ..vectors import along, differences, inner, median, padded, ramp, ratio, total
+from ..vectors import along, differences, inner, median, ramp, ratio, total
 from . import contrasts, mixture
 from .iid import Working, rough_scores
-from .screen import run_of
-from .survey import Moments, Scanned
+from .screen import run_sums
+from .survey import UNEXPLAINED, Moments, Scanned
 
 _ERRORS = 4.0  # standard errors that chance hardly reaches
 _HARMLESS_KURTOSIS, _HARMLESS_PHI, _HARMLESS_VARIANCE = 0.3, 0.03, 0.05
@@ -74,11 +74,17 @@ def variance_ratio_test(b: Backend, sums: Array, weights: Array, count: Array) -
     cells = xp.maximum(total(b, weights * count[..., 0]), 1.0)
     for span in (span for span in _SPANS if 3 * span <= rows):
         runs = sums[..., span:] - sums[..., :-span]
-        expected = span * (count[..., 0] - span * count[..., 0] / rows) * xp.maximum(1 - 2 * span / count[..., 0], 0.3)
+        expected = (
+            span
+            * (count[..., 0] - span * count[..., 0] / rows)
+            * xp.maximum(1 - 2 * span / count[..., 0], 0.3)
+        )
         variance = inner(b, weights, inner(b, runs, runs)[..., 0] / expected)
         error = xp.sqrt(inner(b, weights, weights) * (2 * (2 * span - 1) * (span - 1) / (3 * span)) / cells)
         # The cube root of a variance is nearly normal.
-        passed = passed & ((3 * xp.abs(variance ** (1 / 3) - 1) < 3.5 * error + _HARMLESS_VARIANCE) | (variance == 0))
+        passed = passed & (
+            (3 * xp.abs(variance ** (1 / 3) - 1) < 3.5 * error + _HARMLESS_VARIANCE) | (variance == 0)
+        )
     return passed[..., 0]
 
 
@@ -86,7 +92,9 @@ def largest_eigenvalue_test(b: Backend, series: Array, count: Array) -> Array:
     """Whether `series` (..., n, T), of mean zero and variance one in `count` (..., n, 1) cells, share no factor."""
     xp, (width, rows), series = b.xp, series.shape[-2:], series / b.xp.sqrt(count)
     edge = _FACTOR_EDGE * (1 + xp.sqrt(width / xp.max(count, axis=-2, keepdims=True))) ** 2
-    power = (series @ series.mT if width <= rows else series.mT @ series) / xp.maximum(edge, min(_NEIGHBOURS, width / 2))
+    power = (series @ series.mT if width <= rows else series.mT @ series) / xp.maximum(
+        edge, min(_NEIGHBOURS, width / 2)
+    )
     for _ in range(3):  # the sixteenth powers of the eigenvalues sum to little more than the largest one's
         power = power @ power
     return xp.sum(power * power, axis=(-2, -1)) < 1
@@ -116,6 +124,12 @@ def is_a_step(b: Backend, working: Working) -> Array:
     return ((lead > _BEATS_LINE) & (bend < _BENT))[..., 0]
 
 
+@elementwise
+def _studentised(b: Backend, z2: Array, count: Array) -> Array:
+    """The likelihood ratio for a z² whose variance held the contrast itself, and so kept it below `count`."""
+    return -count * b.xp.log(b.xp.maximum(1 - z2 / count, UNEXPLAINED))
+
+
 def nothing_further(b: Backend, working: Working, sums: Array) -> Array:
     """Whether the kept columns' residual, with running `sums`, has no second step and no contrast."""
     xp, step, kept, rows = b.xp, working.step, working.kept, sums.shape[-1]
@@ -123,11 +137,13 @@ def nothing_further(b: Backend, working: Working, sums: Array) -> Array:
     at_step, early = along(b, cells, step.tau[..., None] - 1), ramp(b, rows) < step.tau[..., None]
     low, high = xp.where(early, 0 * at_step, at_step), xp.where(early, at_step, kept.count)
     information = xp.maximum(ratio(b, (cells - low) * (high - cells), high - low), 0.5)
-    steps = rough_scores(b, census, sums * sums / information, 0 * census.dropped) - xp.log(xp.max(kept.count, axis=-2))
-    run = run_of(rows)
-    runs = lambda a: xp.sum(xp.reshape(padded(b, a, -(-rows // run) * run), (*a.shape[:-1], -1, run)), axis=-1).mT
-    squares = contrasts.squared_contrasts(b, runs(step.residual), runs(kept.seen))[0]
-    bumps = mixture.sparse_score(b, census, squares.mT) - math.log(squares.shape[-2])
+    steps = rough_scores(
+        b, census, _studentised(b, sums * sums / information, kept.count), 0 * census.dropped
+    ) - xp.log(xp.max(kept.count, axis=-2))
+    squares = contrasts.squared_contrasts(b, run_sums(b, step.residual), run_sums(b, kept.seen))[0]
+    bumps = mixture.sparse_score(b, census, _studentised(b, squares.mT, kept.count)) - math.log(
+        squares.shape[-2]
+    )
     return (xp.max(steps, axis=-1) < _FURTHER) & (xp.max(bumps, axis=-1) < _FURTHER)
 
 
@@ -135,6 +151,7 @@ def nothing_dropped(b: Backend, working: Working, scanned: Scanned, tau: Array, 
     """Whether the step at `tau` explains every column's largest contrast, and the sum of their z² at every split."""
     xp, explained, curves = b.xp, working.every.explained, scanned.curves
     stray = xp.max(xp.sqrt(xp.maximum(scanned.peak, scanned.contrast)) - xp.sqrt(explained), axis=-1)
+    stray = xp.maximum(stray, 0.0)
     share = ratio(b, b.kernels.cumsum(curves.cells), total(b, curves.cells))
     fitted, count = along(b, share, tau[..., None] - 1), xp.maximum(curves.informed, 1.0)
     low, high = xp.minimum(share, fitted), xp.maximum(share, fitted)
@@ -143,16 +160,24 @@ def nothing_dropped(b: Backend, working: Working, scanned: Scanned, tau: Array, 
     left = curves.cusum - curves.informed * (1 + _HARMLESS_VARIANCE) - alike * excess
     variance = (2 * count + 4 * excess * alike) * (1 - alike) * working.dense_effect
     dense = (left > 5 * xp.sqrt(variance)) & (alike < _SAME_SPLIT)
-    return (stray < math.sqrt(2 * math.log(cells) + _MARGIN)) & ~xp.any(dense, axis=-1)
+    return (_studentised(b, stray * stray, float(share.shape[-1])) < 2 * math.log(cells) + _MARGIN) & ~xp.any(
+        dense, axis=-1
+    )
 
 
-def accepted(panel: Panel, found: Moments, scanned: Scanned | None, working: Working, tau: Array, significant: Array) -> Array:
+def accepted(
+    panel: Panel, found: Moments, scanned: Scanned | None, working: Working, tau: Array, significant: Array
+) -> Array:
     """All the checks but those of the moments, which come before the fit."""
     b, step, cells = panel.b, working.step, panel.rows * panel.columns
     sums, count = b.kernels.cumsum(step.residual), working.kept.count
     passed = autocorrelation_test(b, found, working.every.autocorrelation)
     passed = passed & variance_ratio_test(b, sums, working.direction[..., 0] ** 2, count)
-    passed = passed & largest_eigenvalue_test(b, step.residual, count) & cusum_of_squares_test(b, working, panel.columns)
+    passed = (
+        passed
+        & largest_eigenvalue_test(b, step.residual, count)
+        & cusum_of_squares_test(b, working, panel.columns)
+    )
     passed = passed & (is_a_step(b, working) | ~significant) & nothing_further(b, working, sums)
     return passed if scanned is None else passed & nothing_dropped(b, working, scanned, tau, cells)
 
@@ -166,7 +191,9 @@ def worth_a_survey(panel: Panel) -> Array:
     if panel.rows * panel.columns < _TRIED_FROM or not panel.source.resident:
         return b.full(panel.batch, 1.0) > 0
     size = min(_TRIED_ROWS, panel.rows)
-    moves = differences(panel.gather(panel.evenly(min(_TRIED_COLUMNS, panel.columns)), Window(0, size, panel.rows)))
+    moves = differences(
+        panel.gather(panel.evenly(min(_TRIED_COLUMNS, panel.columns)), Window(0, size, panel.rows))
+    )
     seen = b.cast(xp.isfinite(moves))
     moves, count = xp.where(seen > 0, moves, 0.0), xp.maximum(total(b, seen), 1.0)
     moves = ratio(b, moves, xp.sqrt(inner(b, moves, moves) / count))

@@ -53,7 +53,9 @@ def mix_with_uniform(b: Backend, loss: Array, evidence: Array, significant: Arra
     """Unless it is `significant`, the change may be at any `possible` τ."""
     xp = b.xp
     mean = xp.exp(log_sum_exp(b, -loss / 2))[..., None] / xp.maximum(total(b, b.cast(possible)), 1.0)
-    return xp.where(possible, xp.minimum(xp.where(significant, loss, _mixed(b, loss, evidence, mean)), FAR), FAR)
+    return xp.where(
+        possible, xp.minimum(xp.where(significant, loss, _mixed(b, loss, evidence, mean)), FAR), FAR
+    )
 
 
 def possible_splits(b: Backend, seen: Array) -> Array:
@@ -62,18 +64,29 @@ def possible_splits(b: Backend, seen: Array) -> Array:
     return (before[..., :-1] > 0) & (before[..., :-1] < before[..., -1:])
 
 
-def _step_loss(b: Backend, spectra: Spectra, reduced: Reduced, found: Found, regressors: Array, slot: Array) -> Array:
+def _step_loss(
+    b: Backend, spectra: Spectra, reduced: Reduced, found: Found, regressors: Array, slot: Array
+) -> Array:
     xp, noise, weighed, size = b.xp, found.noise, found.evidence, found.changes.used.shape[-1]
-    fixed, precision = regressors.shape[-2] - size, gls.by_frequency(b, spectra, spectra.precision, noise.model)
+    fixed, precision = (
+        regressors.shape[-2] - size,
+        gls.by_frequency(b, spectra, spectra.precision, noise.model),
+    )
     restored = b.cast((ramp(b, fixed + size) == slot + fixed) | (ramp(b, fixed + size) == 0))[..., None, :]
     beside = with_neighbours(b, regressors, fixed)
-    beside = xp.reshape(of_slot(b, xp.reshape(beside, (*beside.shape[:-2], -1)), slot), (*reduced.batch, 1, *beside.shape[-2:]))
+    beside = xp.reshape(
+        of_slot(b, xp.reshape(beside, (*beside.shape[:-2], -1)), slot),
+        (*reduced.batch, 1, *beside.shape[-2:]),
+    )
     series = noise.residual + (noise.coefficients * restored) @ regressors
     scanned = scan(b, precision, series, beside, noise.model >= spectra.level.shape[0])
     score, information = scanned.netted(b, scanned.scores, step_information(b, spectra, precision))
     here = b.cast(ramp(b, reduced.rows) == along(b, found.changes.end, slot))[..., None]
     variance = (noise.variance * of_slot(b, weighed.scores.inflation, slot))[..., None]
-    z2, observed = ratio(b, score * score, information * variance) * b.cast(b.arange(0, reduced.rows) > 0), reduced.series.observed
+    z2, observed = (
+        ratio(b, score * score, information * variance) * b.cast(b.arange(0, reduced.rows) > 0),
+        reduced.series.observed,
+    )
 
     def by_observed_cells() -> Array:
         """An imputed cell says nothing about which side its row is on."""
@@ -82,8 +95,13 @@ def _step_loss(b: Backend, spectra: Spectra, reduced: Reduced, found: Found, reg
         return xp.maximum(z2 @ here + path - path @ here, 0.0) * informed
 
     z2 = b.flow.when(xp.any(observed == 0, axis=(-2, -1)), by_observed_cells, z2)
-    rest, relative = mixture.DROPPED_Z2 + 0 * here.mT, xp.minimum(ratio(b, information, information @ here), 1 / b.eps)
-    loss = mixture.loss_of_splits(b, reduced.census, z2, rest, relative, here) / along(b, weighed.design_effect, slot)
+    rest, relative = (
+        mixture.DROPPED_Z2 + 0 * here.mT,
+        xp.minimum(ratio(b, information, information @ here), 1 / b.eps),
+    )
+    loss = mixture.loss_of_splits(b, reduced.census, z2, rest, relative, here) / along(
+        b, weighed.design_effect, slot
+    )
     if weighed.dense_loss is None:
         return loss
     return xp.where(along(b, weighed.dense, slot), of_slot(b, weighed.dense_loss, slot), loss)
@@ -99,7 +117,9 @@ def _side_variances(b: Backend, residual: Array, weight: Array, tau: Array, allo
     for side in ((since < 0) & (since >= -_NEAR), (since > 0) & (since <= _NEAR)):
         near = (weight * b.cast(side))[..., 1:]
         excess = b.xp.maximum(ratio(b, average(b, energy, near), usual) - 1, 0.0)
-        found.append(b.xp.maximum((1 + garrote(b, excess, 8 / b.xp.maximum(total(b, near), 1.0))) / allowed, 1.0))
+        found.append(
+            b.xp.maximum((1 + garrote(b, excess, 8 / b.xp.maximum(total(b, near), 1.0))) / allowed, 1.0)
+        )
     return b.xp.where(since > 0, *found)
 
 
@@ -116,18 +136,35 @@ def span_of(b: Backend, found: Found, events: Events, significant: Array, slot: 
     members, size = of_slot(b, events.members, slot), found.changes.used.shape[-1]
     others = ((b.cast(significant)[..., None, :] @ events.members)[..., 0, :] > 0) & (members == 0)
     low = xp.max(xp.where(others & (changes.end < tau), changes.end, 0.0), axis=-1, keepdims=True)
-    high = xp.min(xp.where(others & (changes.start >= tau), changes.start + 1, float(rows)), axis=-1, keepdims=True)
+    high = xp.min(
+        xp.where(others & (changes.start >= tau), changes.start + 1, float(rows)), axis=-1, keepdims=True
+    )
     path = of_slot(b, found.evidence.projections.amounts, slot)[..., -size:]
     height = total(b, path * of_slot(b, events.rise, slot))
-    profile = ((path * members / xp.where(height == 0, 1.0, height))[..., None, :] @ changes.profiles(b, rows))[..., 0, :]
+    profile = (
+        (path * members / xp.where(height == 0, 1.0, height))[..., None, :] @ changes.profiles(b, rows)
+    )[..., 0, :]
     return Span(low, high, profile)
 
 
-def place(b: Backend, spectra: Spectra, reduced: Reduced, found: Found, regressors: Array, events: Events, significant: Array, slot: Array, span: Span) -> Placed:
+def place(
+    b: Backend,
+    spectra: Spectra,
+    reduced: Reduced,
+    found: Found,
+    regressors: Array,
+    events: Events,
+    significant: Array,
+    slot: Array,
+    span: Span,
+) -> Placed:
     """The event that the change in `slot` (..., 1) leads. The `regressors` are cosine coefficients."""
     xp, rows, weighed, size = b.xp, reduced.rows, found.evidence, found.changes.used.shape[-1]
     step, tau, shown = along(b, events.step, slot), along(b, events.tau, slot), weighed.projections
-    residual, path = b.kernels.from_cosines(of_slot(b, shown.residual, slot)), of_slot(b, shown.amounts, slot)[..., -size:]
+    residual, path = (
+        b.kernels.from_cosines(of_slot(b, shown.residual, slot)),
+        of_slot(b, shown.amounts, slot)[..., -size:],
+    )
     moved = of_slot(b, weighed.inclusion * (weighed.scores.z2 + b.eps), slot)[..., None, :]
     moved = ratio(b, moved, total(b, moved))
     weight = (moved @ reduced.series.observed)[..., 0, :]
@@ -137,7 +174,9 @@ def place(b: Backend, spectra: Spectra, reduced: Reduced, found: Found, regresso
         loss = _step_loss(b, spectra, reduced, found, regressors, xp.maximum(step, 0.0))
         return (loss - along(b, loss, tau)) / _side_variances(b, residual, weight, tau, inflation)
 
-    sharpness = total(b, path * of_slot(b, events.rise, slot)) ** 2 / (inflation * along(b, weighed.design_effect, slot))
+    sharpness = total(b, path * of_slot(b, events.rise, slot)) ** 2 / (
+        inflation * along(b, weighed.design_effect, slot)
+    )
     loss = _gradual_loss(b, rows, along(b, events.start, slot), along(b, events.end, slot), sharpness)
     loss = b.flow.when(step[..., 0] >= 0, of_step, loss)
     possible, row = possible_splits(b, observed_rows(b, reduced.series)), ramp(b, rows)

@@ -6,14 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._backends import Array, Backend, Parts, Window, elementwise
-from ..vectors import along, log_sum_exp, ratio, total
+from ..vectors import along, inner, log_sum_exp, ratio, total
 
 _SLABS = 4.0 ** np.arange(-1, 6)  # the prior variances of a moved column's z, from barely visible to plain
 _SHARES = 5  # of the columns that move, spaced evenly in the logarithm from one column to all
 _LONE_SLABS = _SLABS[3:]  # for a series that moves alone
-_FACTOR_PRIOR = 0.3  # that the one series which moves is a factor, beside one for all the columns
+_FACTOR_PRIOR = 0.8  # that the one series which moves is a factor, beside one for all the columns
 _FAINTEST = 8.0  # the prior leaves out changes whose expected z² over all the columns could never be seen
 _SURE = 30.0  # a log Bayes factor beyond which a column has moved, and its exponential need not be taken
+_RECURS, _RARE = 0.9, 0.25  # the chance that a column moves again, and how many new ones are expected to
 _EM_ROUNDS = 3
 _TIE = 1e-4  # where no column passes a threshold, the sum of their z² decides
 _ROUGH_SLABS = (25.0, 9.0)  # for one column, and for √p of them
@@ -106,6 +107,24 @@ def combine(b: Backend, census: Census, z2: Array, rest: Array | float = DROPPED
         log_sum_exp(b, log_lone_factor(b, z2) + xp.log(lone_prior)[..., None, :]),
         Prior(along(b, shares, best)[..., None], along(b, slabs, best)[..., None]),
     )
+
+
+def recurrence(
+    b: Backend, census: Census, z2: Array, moved: Array, alone: Array, design_effect: Array
+) -> Array:
+    """(..., K): what a change gains by sharing the price of its columns with the others that `moved` them.
+
+    It is a part of the way from the log Bayes factor `alone` to the one that knows the columns. Two changes
+    gain nothing, since a patch of outliers gives those.
+    """
+    xp, others = b.xp, b.xp.sum(moved, axis=-2, keepdims=True) - moved
+    sharing = 1 + ratio(b, inner(b, moved, others), total(b, moved))
+    chance = (
+        xp.minimum(others / sharing + _RARE / census.columns(b)[..., None], _RECURS)
+        * census.active[..., None, :]
+    )
+    known = xp.sum(log_factor(b, z2, Prior(chance, float(_LONE_SLABS[0]))), axis=-1) / design_effect
+    return xp.maximum(known - alone, 0.0) * xp.maximum(1 - 2 / sharing[..., 0], 0.0)
 
 
 def _refined(b: Backend, census: Census, z2: Array, rest: Array) -> Prior:

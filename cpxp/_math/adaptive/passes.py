@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 from ..._backends import Array, Past, Totals
 from ..._panel import observed
 
+_LASTS = 1.5  # a move counts as lasting up to this many times what is left of it over two rows
+
 
 class Cleaning(NamedTuple):
     """Each array is (..., p)."""
@@ -48,14 +50,12 @@ def _clipped(xp: Any, cell: Array, median: Array, reach: Array) -> Array:
     return xp.minimum(xp.maximum(cell, median - reach), median + reach)
 
 
-def _residual(xp: Any, past: Past, cell: Array, gaps: bool, basis: Any, column: Cleaning, reach: Array) -> Any:
-    """The cell less the basis, clipped about the median of the last five; its mask; and the earlier gaps."""
+def _residual(xp: Any, past: Past, cell: Array, gaps: bool, basis: Any, column: Cleaning) -> Any:
+    """The cell less the basis; its mask; and the earlier gaps."""
     value, seen = observed(xp, cell, column.centre, gaps)
     for series, loading in zip(basis, column.loadings, strict=True):
         value = value - series * loading
-    value, missing = _masked(value, seen), _missing(past, seen, 4)
-    median = _median_of_five(xp, value, _history(past, value, 4), missing)
-    return _masked(_clipped(xp, value, median, reach), seen), seen, missing
+    return _masked(value, seen), seen, _missing(past, seen, 4)
 
 
 class Moves(NamedTuple):
@@ -103,21 +103,28 @@ class Loadings:
 
 @dataclass(frozen=True)
 class Runs:
-    """The residual's sums over runs of rows, and the contrast of two rows with the two before."""
+    """The clipped residual's sums over runs of rows, its short-range variance, and its largest lasting move."""
 
     gaps: bool
     run: int
 
     def __call__(self, xp: Any, past: Past, cell: Array, row: Any, column: Cleaning) -> Totals:
         basis, whole = row
-        value, seen, missing = _residual(xp, past, cell, self.gaps, basis, column, column.reach)
-        pair = value + past.previous(value)
+        value, seen, missing = _residual(xp, past, cell, self.gaps, basis, column)
         if seen is not None:
             whole = whole * seen * (1 - missing[0]) * (1 - missing[1]) * (1 - missing[2])
-        contrast = (pair - _history(past, pair, 2)[1]) * whole
-        square = contrast * contrast
-        sums = xp.minimum(square, column.reach * column.reach), None if seen is None else whole
-        return Totals(sums=sums, maxima=(square,), by_run=(value, seen))
+        after, before, earlier, _ = history = _history(past, value, 4)
+        move = xp.abs(after - before) * whole
+        # A spike has come back one row later, or had not begun one row earlier.
+        lasting = xp.minimum(move, _LASTS * xp.minimum(xp.abs(value - before), xp.abs(after - earlier)))
+
+        clipped = _masked(
+            _clipped(xp, value, _median_of_five(xp, value, history, missing), column.reach), seen
+        )
+        pair = clipped + past.previous(clipped)
+        contrast = xp.minimum(xp.abs(pair - _history(past, pair, 2)[1]), column.reach) * whole
+        sums = contrast * contrast, xp.minimum(move, column.reach), None if seen is None else whole
+        return Totals(sums=sums, maxima=(lasting,), by_run=(clipped, seen))
 
 
 class Products(NamedTuple):
@@ -148,7 +155,9 @@ class Regress:
 
     def __call__(self, xp: Any, past: Past, cell: Array, row: Any, column: Cleaning) -> Totals:
         basis, levels, moves, leeway = row
-        value, seen, missing = _residual(xp, past, cell, self.gaps, basis, column, column.reach * leeway)
+        value, seen, missing = _residual(xp, past, cell, self.gaps, basis, column)
+        median = _median_of_five(xp, value, _history(past, value, 4), missing)
+        value = _masked(_clipped(xp, value, median, column.reach * leeway), seen)
         pair = None if seen is None else seen * (1 - missing[0])
 
         def products(x: Array, design: Products, mask: Array | None) -> Products:
@@ -156,4 +165,6 @@ class Regress:
             x, weighted = _masked(x, mask), _masked(x, mask) * design.n
             return own._replace(x=weighted, xt=x * design.t, xg=x * design.g, xx=weighted * x)
 
-        return Totals(sums=(products(value, levels, seen), products(value - past.previous(value), moves, pair)))
+        return Totals(
+            sums=(products(value, levels, seen), products(value - past.previous(value), moves, pair))
+        )

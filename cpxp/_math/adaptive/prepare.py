@@ -3,10 +3,9 @@
 from typing import NamedTuple
 
 from ..._backends import Array, Backend, tree_map
-from ..vectors import ramp, ratio, total
-from . import dense, factors, seasons
+from ..vectors import inner, ramp, ratio, total
+from . import dense, factors, gls, seasons
 from .clean import Columns, restandardise
-from .gls import inverse
 from .mixture import Census
 from .options import Options
 from .screen import Layout, Screened
@@ -65,11 +64,18 @@ def _without_factors(b: Backend, options: Options, layout: Layout, columns: Colu
     columns, loadings = columns._replace(values=left), loadings[..., :width, :]
     # The waves are shared out between the columns and the factors as the rest was.
     standard = ratio(b, waves, series.unit)
-    shared = inverse(b, loadings.mT @ loadings)[0] @ (loadings.mT @ standard)
+    shared = gls.inverse(b, loadings.mT @ loadings)[0] @ (loadings.mT @ standard)
     waves = xp.concat([(standard - loadings @ shared) * series.unit, shared], axis=-2)
     joined = _with_factors(b, _some(columns, 0, width), scores, count)
     joined = b.flow.when(found, lambda: restandardise(b, joined, options.outliers), joined)
     return _Split(columns, joined, waves, loadings * series.unit)
+
+
+def _pool(b: Backend, sample: Columns, found: Seasons, serial: bool) -> dense.Pool:
+    fixed = gls.cosines(b, seasons.fixed_regressors(b, sample.values.shape[-1], found.frequencies))
+    series, trend = gls.cosines(b, sample.values), fixed[..., :1, :]
+    series = series - (series @ trend.mT) * (trend / inner(b, trend, trend))
+    return dense.pool(b, series, b.xp.maximum(total(b, sample.active[..., 0]), 1.0), fixed, serial)
 
 
 def prepare(b: Backend, options: Options, layout: Layout, screened: Screened) -> Reduced:
@@ -86,7 +92,7 @@ def prepare(b: Backend, options: Options, layout: Layout, screened: Screened) ->
     place, active = b.arange(0, series.values.shape[-2]), series.active[..., 0]
     census = Census(active, b.cast(place >= width) + 0 * active, screened.dropped)
     sampled = active * b.cast((place >= chosen) & (place < width))
-    pool = dense.pool(b, _some(columns, chosen, None), options.serial) if chosen else None
+    pool = _pool(b, _some(columns, chosen, None), found, options.serial) if chosen else None
     return Reduced(series, census, sampled, loadings, found, pool)
 
 

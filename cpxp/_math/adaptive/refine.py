@@ -43,9 +43,13 @@ def refine(b: Backend, spectra: Spectra, found: Fit, weighed: Evidence, apart: i
     xp, changes, shown, regressors = b.xp, found.changes, weighed.projections, found.design.regressors
     rows, fixed = regressors.shape[-1], found.fixed
     own = xp.linalg.diagonal(shown.amounts[..., fixed:])[..., None]
-    series = shown.residual + own * regressors[..., fixed:, :] + shown.amounts[..., :1] * regressors[..., :1, :]
+    series = (
+        shown.residual + own * regressors[..., fixed:, :] + shown.amounts[..., :1] * regressors[..., :1, :]
+    )
     precision = gls.by_frequency(b, spectra, spectra.precision, shown.model)
-    scanned = scan(b, precision, series, with_neighbours(b, regressors, fixed), shown.model >= spectra.level.shape[0])
+    scanned = scan(
+        b, precision, series, with_neighbours(b, regressors, fixed), shown.model >= spectra.level.shape[0]
+    )
     tables, information = ramps(b, spectra, precision, scanned)
     floor = shown.nugget[..., None] * total(b, precision) + 64 * b.eps * xp.abs(scanned.squares) + b.tiny
     low, high = changes.neighbours(b, changes.middle + apart, changes.middle - apart, float(rows))
@@ -56,14 +60,21 @@ def refine(b: Backend, spectra: Spectra, found: Fit, weighed: Evidence, apart: i
 
     def allowed(start: Array, end: Array) -> Array:
         middle = (start + end + 1) / 2
-        return (start >= EDGE - 1) & (end <= rows - EDGE) & (middle >= low[..., None]) & (middle <= high[..., None])
+        return (
+            (start >= EDGE - 1)
+            & (end <= rows - EDGE)
+            & (middle >= low[..., None])
+            & (middle <= high[..., None])
+        )
 
     def of_ramps(start: Array, end: Array) -> Array:
         first = clip(b, start, 0.0, rows - 2.0)
         return log_likelihood(*tables.of(b, scanned, first, clip(b, end, first + 1, rows - 1.0))) - RAMP_PRICE
 
     def climb(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        start, end = (a[..., None] + moves for a, moves in zip(state[:2], b.kernels.table(_offsets, rows), strict=True))
+        start, end = (
+            a[..., None] + moves for a, moves in zip(state[:2], b.kernels.table(_offsets, rows), strict=True)
+        )
         fits = allowed(start, end) & (end - start > 1) & (end - start <= _LONGEST_RAMP * rows)
         values = xp.where(fits, of_ramps(start, end), -math.inf)
         best = xp.argmax(values, axis=-1)[..., None]
@@ -75,7 +86,10 @@ def refine(b: Backend, spectra: Spectra, found: Fit, weighed: Evidence, apart: i
     start, end, best_ramp = b.flow.repeat(climb, (changes.start, changes.end, as_ramp), _CLIMBS, None)
     if weighed.dense_loss is not None:  # a projection is too sure of the shape that it was fitted to
         steps = xp.where(weighed.dense[..., None], -weighed.dense_loss / 2, steps)
-        as_ramp, best_ramp = xp.where(weighed.dense, -RAMP_PRICE, as_ramp), xp.where(weighed.dense, -math.inf, best_ramp)
+        as_ramp, best_ramp = (
+            xp.where(weighed.dense, -RAMP_PRICE, as_ramp),
+            xp.where(weighed.dense, -math.inf, best_ramp),
+        )
     now = xp.where(is_ramp, as_ramp, along(b, steps, changes.end[..., None])[..., 0])
     steps = xp.where(allowed(tau - 1, tau), steps, -math.inf)
     step, best_step = b.cast(xp.argmax(steps, axis=-1)), xp.max(steps, axis=-1)

@@ -50,7 +50,9 @@ def scan(b: Backend, precision: Array, series: Array, given: Array, trends: Arra
     held = b.cast((first & first[:, None]) & ~trends[..., None, None])
     dual = inverse(b, gram * (1 + _NO_TREND * held))[0] @ weighted
     net = precision * series - ((weighted @ series[..., None]).mT @ dual)[..., 0, :]
-    return Scan(step_scores(b, xp.concat([net[..., None, :], weighted, dual], axis=-2)), inner(b, net, series))
+    return Scan(
+        step_scores(b, xp.concat([net[..., None, :], weighted, dual], axis=-2)), inner(b, net, series)
+    )
 
 
 class Ramps(NamedTuple):
@@ -71,7 +73,9 @@ class Ramps(NamedTuple):
         rest = over_sums - over_lags
         middle = (start + end + 1) / 2
         white = middle * (1 - middle / rows) - (length - 1 / length) / 6
-        score, information = found.netted(b, sums / length[..., None, :], self.white * white + rest / length**2)
+        score, information = found.netted(
+            b, sums / length[..., None, :], self.white * white + rest / length**2
+        )
         # What rounding may have taken from the running sums is given back, which favours steps.
         return score, information + 8 * b.eps * rows / length * along(b, self.steps, middle)
 

@@ -17,7 +17,10 @@ _LARGEST_SQUARE = 25.0  # that a cell adds to a kurtosis, so that it describes t
 _LARGEST_KURTOSIS = 20.0  # that one column passes on to the others
 _UNSEEN_TAILS = 1.5  # a sample seldom shows all of its kurtosis
 _LOCAL = 8  # rows on each side that give the variance at a change
-_FEWEST_PAIRS = 0.2  # the share of a column's cells with an observed neighbour, below which imputed ones serve
+_FEWEST_PAIRS = (
+    0.2  # the share of a column's cells with an observed neighbour, below which imputed ones serve
+)
+_SHORT_RAMP = 4  # rows, up to which a ramp is no likelier than a step to be a drift
 _NULL_VOTES = 0.5  # what a column's vote in the fit with no change is worth, beside a ramp
 _LEAST_ROUGHNESS = 0.25  # of what the model expects, so that a noiseless series has no tails
 
@@ -31,7 +34,9 @@ class Moves(NamedTuple):
 
 def local_scores(b: Backend, spectra: Spectra, reduced: Reduced, found: Fit) -> Moves:
     xp, noise, observed = b.xp, found.noise, reduced.series.observed
-    smoothed = b.kernels.from_cosines(noise.residual * gls.by_frequency(b, spectra, spectra.smoother, noise.model))
+    smoothed = b.kernels.from_cosines(
+        noise.residual * gls.by_frequency(b, spectra, spectra.smoother, noise.model)
+    )
     pairs = observed[..., 1:] * observed[..., :-1]
     usable = xp.where(total(b, pairs) > _FEWEST_PAIRS * total(b, observed), pairs, observed[..., 1:])
     energy = differences(smoothed) ** 2 * usable
@@ -91,7 +96,11 @@ class Sides(NamedTuple):
 
 def sides_of(b: Backend, changes: Changes, rows: int) -> Sides:
     xp, (low, high) = b.xp, changes.neighbours(b, changes.end, changes.start + 1, float(rows))
-    low, high, inside = xp.minimum(low, changes.start), xp.maximum(high, changes.end + 1), (changes.length - 1) / 3
+    low, high, inside = (
+        xp.minimum(low, changes.start),
+        xp.maximum(high, changes.end + 1),
+        (changes.length - 1) / 3,
+    )
     return Sides(low, high, changes.start + 1 - low + inside, high - changes.end + inside)
 
 
@@ -102,7 +111,9 @@ def _between(b: Backend, series: Array, low: Array, high: Array) -> Array:
     return (high - low).mT
 
 
-def sandwich(b: Backend, reduced: Reduced, changes: Changes, sides: Sides, moves: Moves, tails: Array, sudden: Array) -> Array:
+def sandwich(
+    b: Backend, reduced: Reduced, changes: Changes, sides: Sides, moves: Moves, tails: Array, sudden: Array
+) -> Array:
     """The variance of the rows that an estimate rests on, over the series' usual one.
 
     A series' own is moderated towards that of all the columns, the more so the lighter its `tails`. The share
@@ -130,7 +141,10 @@ def observed_information(b: Backend, observed: Array, changes: Changes, sides: S
     # With inverse-square weights, a walk that is next seen d rows away has about 1/d of a row's information.
     since = ramp(b, observed.shape[-1]) + 0.5 - xp.floor(changes.middle)[..., None]
     nearness = (xp.abs(since) + (changes.length[..., None] - 1) / 2) ** -2.0
-    before, after = ((weights := nearness * b.cast(side)) @ observed.mT / total(b, weights) for side in (since < 0, since > 0))
+    before, after = (
+        (weights := nearness * b.cast(side)) @ observed.mT / total(b, weights)
+        for side in (since < 0, since > 0)
+    )
     levels = harmonic(sides.early_share, early, late)
     return clip(b, sudden * harmonic(0.5, before, after) + (1 - sudden) * levels, 1e-6, 100 * levels + 1e-6)
 
@@ -154,14 +168,21 @@ def empirical_null(b: Backend, spectra: Spectra, reduced: Reduced, found: Fit) -
     return xp.maximum(excess / (1 + xp.sqrt(2 * (weights * weights) @ free.mT / voters[..., None])), 1.0)
 
 
+def variance_df(b: Backend, df: Array, changes: Changes, sudden: Array, rows: int) -> Array:
+    """In slow noise, a ramp's variance can be learnt only from the other stretches of its length."""
+    stretches = rows / b.xp.maximum(changes.length[..., None] - 1, 1e-6)
+    return 1 / (1 / df + sudden * sudden / stretches)
+
+
 @elementwise
 def normal_scale(b: Backend, wald: Array, first: Array, first_df: Array, rest_df: Array, df: Array) -> Array:
     """The likelihood ratio under Student innovations, with the variance estimated on `df` degrees of freedom.
 
     The share `first` of the information lies in the change's own rows, where one large shock could mimic it.
+    Of the two Student laws, the one with the heavier tail decides.
     """
     robust = t_to_z(b, wald * first, first_df) + t_to_z(b, wald * (1 - first), rest_df)
-    return t_to_z(b, robust, df) * (1 - 0.5 / df)
+    return b.xp.minimum(robust, t_to_z(b, wald, df)) * (1 - 0.5 / df)
 
 
 def over_models(b: Backend, log_posterior: Array, z2: Array) -> Array:
@@ -176,7 +197,7 @@ def doubting_ramps(b: Backend, found: Fit, null_prior: Array) -> Array:
     columns follow with no change keep a part of the prior.
     """
     doubting = gls.log_posterior(b, found.estimates, found.prior + _NULL_VOTES * null_prior)
-    is_ramp = (found.changes.length > 1)[..., None, :, None]
+    is_ramp = (found.changes.length > _SHORT_RAMP)[..., None, :, None]
     return b.xp.where(is_ramp, doubting[..., None, :], found.log_posterior[..., None, :])
 
 
@@ -201,12 +222,16 @@ class Scores(NamedTuple):
     tails: Array  # (..., W)
 
 
-def z_squared(b: Backend, spectra: Spectra, reduced: Reduced, found: Fit, sides: Sides, strict: Array, serial: bool) -> Scores:
+def z_squared(
+    b: Backend, spectra: Spectra, reduced: Reduced, found: Fit, sides: Sides, strict: Array, serial: bool
+) -> Scores:
     """Unless `strict` (...), it takes each series' likeliest noise as known and Gaussian, as the search may."""
     xp, changes, noise, estimates = b.xp, found.changes, found.noise, found.estimates
     variances, used = gls.unit_variances(b, found.design)[..., found.fixed :], changes.used[..., None]
     size, own = spectra.level.shape[0], variances.mT @ chosen_models(b, found)
-    white = xp.where(noise.model[..., None, :] < size, variances[..., 0, :, None], variances[..., size, :, None])
+    white = xp.where(
+        noise.model[..., None, :] < size, variances[..., 0, :, None], variances[..., size, :, None]
+    )
     sudden = clip(b, 1 - gls.of_model(b, spectra.level, noise.model)[..., None, :] * own / white, 0.0, 1.0)
 
     moves = local_scores(b, spectra, reduced, found)
@@ -214,7 +239,9 @@ def z_squared(b: Backend, spectra: Spectra, reduced: Reduced, found: Fit, sides:
     inflation = sandwich(b, reduced, changes, sides, moves, tails, sudden)
     inflation = inflation * empirical_null(b, spectra, reduced, found) if serial else inflation
     seen = reduced.series.observed
-    observed = b.flow.either(seen == 0, lambda: observed_information(b, seen, changes, sides, sudden), lambda: 1 + 0 * sudden)
+    observed = b.flow.either(
+        seen == 0, lambda: observed_information(b, seen, changes, sides, sudden), lambda: 1 + 0 * sudden
+    )
     deflation = observed / inflation * used * reduced.census.active[..., None, :]
 
     def lenient() -> Array:
@@ -222,13 +249,18 @@ def z_squared(b: Backend, spectra: Spectra, reduced: Reduced, found: Fit, sides:
         return t_to_z(b, wald * deflation, estimates.df)
 
     def in_full() -> Array:
-        wald = estimates.coefficients[..., found.fixed :, :] ** 2 / (variances[..., None] * estimates.variance[..., None, :])
+        wald = estimates.coefficients[..., found.fixed :, :] ** 2 / (
+            variances[..., None] * estimates.variance[..., None, :]
+        )
         length, df = changes.length[..., None, :, None], tails[..., None, None, :]
         # The tails were measured after the likeliest model's smoother, so rows count in units of its width.
-        rest = xp.minimum(gls.both(b, spectra.spread)[:, None, None] + length - 1, sides.effective_rows[..., None, :, None])
+        rest = xp.minimum(
+            gls.both(b, spectra.spread)[:, None, None] + length - 1, sides.effective_rows[..., None, :, None]
+        )
         rest = xp.maximum(rest / gls.of_model(b, spectra.width, noise.model)[..., None, None, :], 1.0)
         first = xp.minimum(variances[..., None] / length, 1.0)
-        each = normal_scale(b, wald * deflation[..., None, :, :], first, df * length, df * rest, estimates.df[..., None, :])
+        known = variance_df(b, estimates.df, changes, sudden, reduced.rows)[..., None, :, :]
+        each = normal_scale(b, wald * deflation[..., None, :, :], first, df * length, df * rest, known)
         without, null_prior = without_changes(b, spectra, reduced, found)
         z2 = over_models(b, doubting_ramps(b, found, null_prior), each) * used
         return z2 * joint_share(b, found, without, wald, each, z2)

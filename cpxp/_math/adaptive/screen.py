@@ -28,7 +28,7 @@ _LEVELS_WEIGHT = 0.05  # in the regression on the basis, beside one for the diff
 _REACH = 7.0  # times the mean lesser difference, which is about 4.6 standard deviations
 _FEWEST_RUNS = 24
 _STEEP = 100.0  # the z² of a trend that is half taken out. A milder one may be a step
-_QUOTAS = (0.2, 0.4, 0.6, 1.0)  # cumulative, for four rankings from the narrowest contrasts to the CUSUM
+_QUOTAS = (0.17, 0.3, 0.5, 0.75, 1.0)  # cumulative: narrow contrasts, wide ones, and then `_Scan.steps`
 
 
 class Layout(NamedTuple):
@@ -132,11 +132,20 @@ def _loadings(xp: Any, given: tuple[Any, ...]) -> tuple[Array, ...]:
         return sums
     weights, own, cells, count = masked
     mean = cells / xp.maximum(count, 1.0)
-    return tuple((a - mean * w) / xp.maximum(share, 0.2) for a, w, share in zip(sums, weights, own, strict=True))
+    return tuple(
+        (a - mean * w) / xp.maximum(share, 0.2) for a, w, share in zip(sums, weights, own, strict=True)
+    )
 
 
 def run_of(rows: int) -> int:
     return int(np.clip(2 ** int(math.log2(max(rows / _FEWEST_RUNS, 1))), 2, LONGEST_RUN))
+
+
+def run_sums(b: Backend, series: Array) -> Array:
+    """(..., runs, n), of `series` (..., n, T)."""
+    rows, run = series.shape[-1], run_of(series.shape[-1])
+    whole = padded(b, series, -(-rows // run) * run)
+    return b.xp.sum(b.xp.reshape(whole, (*series.shape[:-1], -1, run)), axis=-1).mT
 
 
 def run_counts(b: Backend, rows: int) -> Array:
@@ -146,28 +155,45 @@ def run_counts(b: Backend, rows: int) -> Array:
 
 
 class _Scan(NamedTuple):
-    """Of each column. The first two are (..., levels + 1, p), from the contrast of two rows upwards."""
+    """Of each column."""
 
-    peaks: Array
-    variances: Array
-    cusum: Array  # (..., p) the largest of the widest contrasts, over the variance of the runs
+    peaks: Array  # (..., levels, p) of the contrasts of the runs
+    variances: Array  # (..., levels + 1, p) of the contrast of two rows, and then of those
+    # (..., 3, p) the largest move over the mean one; and the best step, without the principal components and
+    # with them, since a change in many columns is one of those.
+    steps: Array
     squares: Array
     moving: Array
 
 
-def _multiscale(b: Backend, found: Any, rows: int) -> tuple[Array, Array, Array]:
-    xp, (sums, counts), (energy, whole) = b.xp, found.by_run, found.sums
+def _cusum(b: Backend, sums: Array, counts: Array) -> Array:
+    """(..., p): the largest share of the variance between the runs that one step explains."""
+    xp, over_runs, early = b.xp, b.kernels.column_sums, b.kernels.cumsum(counts, -2)
+    count = xp.maximum(early[..., -1:, :], 1.0)
+    sums = sums - counts * (over_runs(sums)[..., None, :] / count)
+    squares = b.kernels.cumsum(sums, -2) ** 2 * (count / xp.maximum(early * (count - early), count))
+    return ratio(b, xp.max(squares, axis=-2), over_runs(sums * sums / xp.maximum(counts, 1.0)))
+
+
+def _multiscale(b: Backend, found: Any, rows: int, shared: Array | None) -> tuple[Array, Array, Array]:
+    """`shared` (..., runs, p) is the mean over each run of what the principal components took out."""
+    xp, (sums, counts), (energy, moves, whole) = b.xp, found.by_run, found.sums
     runs = sums.shape[-2]
     if counts is None:
         counts, whole = run_counts(b, rows), rows - 3.0
     squares, usable = contrasts.squared_contrasts(b, sums, counts)
-    each = [found.maxima[0] / 4, *(xp.max(a, axis=-2) for a in contrasts.by_level(squares, runs))]
+    each = [xp.max(a, axis=-2) for a in contrasts.by_level(squares, runs)]
     narrowest = (energy / (4 * whole + 1e-3))[..., None, :]
-    variances = xp.concat([narrowest, contrasts.variances(b, squares, usable, runs)], axis=-2)
+    variances = xp.concat([narrowest, contrasts.variances(b, squares, usable, runs, 1)], axis=-2)
     over_runs = b.kernels.column_sums
-    spread = over_runs(sums * sums / xp.maximum(counts, 1.0)) - ratio(b, over_runs(sums) ** 2, over_runs(counts))
+    spread = over_runs(sums * sums / xp.maximum(counts, 1.0)) - ratio(
+        b, over_runs(sums) ** 2, over_runs(counts)
+    )
     noise = xp.maximum(spread - each[-1], 0.0) / runs + narrowest[..., 0, :]
-    return xp.stack(each, axis=-2), variances, ratio(b, each[-1], noise)
+    own = ratio(b, each[-1], noise)
+    with_shared = own if shared is None else _cusum(b, sums + counts * shared, counts)
+    sudden = ratio(b, found.maxima[0] * whole, moves + b.eps * found.maxima[0])
+    return xp.stack(each, axis=-2), variances, xp.stack([sudden, own, with_shared], axis=-2)
 
 
 def _passes(panel: Panel, basis: Array, outliers: bool) -> tuple[Cleaning, _Scan]:
@@ -176,6 +202,7 @@ def _passes(panel: Panel, basis: Array, outliers: bool) -> tuple[Cleaning, _Scan
     late = lambda a: tuple(xp.unstack(shifted(b, a, 2), axis=-2))
     for_loadings = late(weights), late(weights * centred(b, basis)) if panel.omit else None
     for_runs = tuple(xp.unstack(basis - basis[..., :1], axis=-2)), b.cast(b.arange(0, rows) >= 3)
+    basis_by_run = run_sums(b, basis - basis[..., :1]) / run_counts(b, rows)
 
     def on_strip(strip: Panel, _: Window) -> Parts:
         centre = strip.rough_centre((0, 1, 2))
@@ -185,18 +212,23 @@ def _passes(panel: Panel, basis: Array, outliers: bool) -> tuple[Cleaning, _Scan
         cleaning = Cleaning(centre, reach if outliers else xp.sqrt(moves.squares))
         sums = strip.fold(passes.Loadings(strip.omit), for_loadings, cleaning).sums
         slope, *others = strip.per_column(_loadings, sums) if strip.omit else sums[0]
-        z2 = xp.minimum(ratio(b, slope * slope * (rows / 3), variance), float(rows * rows) / 4)  # few rows show no trend
+        z2 = xp.minimum(
+            ratio(b, slope * slope * (rows / 3), variance), float(rows * rows) / 4
+        )  # few rows show no trend
         slope = slope * (1 - unless_steep(z2))
         cleaning = cleaning._replace(loadings=(slope, *others))
         found = strip.fold(passes.Runs(strip.omit, run_of(rows)), for_runs, cleaning)
-        return Parts(joined=(cleaning, _Scan(*_multiscale(b, found, rows), moves.squares, moves.moving)))
+        shared = basis_by_run[..., 1:] @ xp.stack(others, axis=-2) if others else None
+        return Parts(
+            joined=(cleaning, _Scan(*_multiscale(b, found, rows, shared), moves.squares, moves.moving))
+        )
 
     return panel.in_strips(on_strip).joined
 
 
 def _rankings(b: Backend, scan: _Scan, reference: Array, rows: int) -> list[Array]:
     """Each width's peaks are taken relative to those of the `reference` columns."""
-    xp, run, count = b.xp, run_of(rows), scan.peaks.shape[-2]
+    xp, run, count = b.xp, run_of(rows), scan.variances.shape[-2]
     of_reference = lambda a: b.kernels.gather(a, reference, -1)
     octaves = b.array([math.log2(run / 2)] + [1.0] * (count - 2))[:, None]
     windows = b.array(rows / run / 2.0 ** np.arange(count - 1))[:, None]
@@ -205,16 +237,26 @@ def _rankings(b: Backend, scan: _Scan, reference: Array, rows: int) -> list[Arra
 
     def standardised(peaks: Array, variances: Array) -> Array:
         own = contrasts.growth(b, variances, octaves)
-        return ratio(b, peaks, contrasts.null_variances(b, variances[..., :1, :], own, usual, windows))
+        return ratio(
+            b, peaks, contrasts.null_variances(b, variances[..., :1, :], own, usual, windows)[..., 1:, :]
+        )
 
     typical = median(b, standardised(*map(of_reference, scan[:2])))[..., None] + 1
-    middle = max(count - 2, 2)
+    middle = max(count - 3, 1)
 
     def some(w: Window) -> Parts:
         heights = standardised(*map(w.of, scan[:2])) / typical
-        return Parts(tuple(xp.max(heights[..., part, :], axis=-2) for part in (slice(1), slice(1, middle), slice(count - 2, count))))
+        return Parts(
+            tuple(
+                xp.max(heights[..., part, :], axis=-2)
+                for part in (slice(middle), slice(min(middle, count - 2), count - 1))
+            )
+        )
 
-    return [*b.flow.columnwise(some, scan.peaks.shape[-1], math.prod(scan.peaks.shape[:-1])).joined, scan.cusum]
+    return [
+        *b.flow.columnwise(some, scan.peaks.shape[-1], math.prod(scan.peaks.shape[:-1])).joined,
+        *xp.unstack(scan.steps, axis=-2),
+    ]
 
 
 def _choose(b: Backend, rankings: list[Array], taken: Array, count: int) -> Array:
@@ -222,7 +264,9 @@ def _choose(b: Backend, rankings: list[Array], taken: Array, count: int) -> Arra
     xp, start = b.xp, taken.shape[-1]
     for ranking, quota in zip(rankings, _QUOTAS, strict=True):
         free = b.kernels.put(finite(b, ranking), taken, -1 + 0 * b.cast(taken))
-        taken = xp.concat([taken, b.kernels.largest(free, start + round(quota * count) - taken.shape[-1])], axis=-1)
+        taken = xp.concat(
+            [taken, b.kernels.largest(free, start + round(quota * count) - taken.shape[-1])], axis=-1
+        )
     return taken[..., start:]
 
 
@@ -241,7 +285,9 @@ def screen(panel: Panel, options: Options) -> Screened:
     sample = from_raw(b, sample_raw, options.outliers)
     basis = _basis(b, tree_map(lambda a: a[..., : layout.width, :], sample), options)
     cleaning, scan = _passes(panel, basis, options.outliers)
-    chosen = _choose(b, _rankings(b, scan, order[: layout.width], panel.rows), index[..., :own], layout.chosen)
+    chosen = _choose(
+        b, _rankings(b, scan, order[: layout.width], panel.rows), index[..., :own], layout.chosen
+    )
     raw, join = panel.gather(chosen), functools.partial(xp.concat, axis=-2)
     columns = tree_map(lambda *parts: join(parts), from_raw(b, raw, options.outliers), sample)
     dropped = total(b, b.cast(scan.squares > 0)) - total(b, columns.active[..., : layout.width, 0])

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from ..._backends import Array, Backend, tree_map
 from ..vectors import one_hot, padded, ramp, ratio, total
 from . import changes as listed
-from . import gls
+from . import dense, gls
 from .changes import Changes, in_order
 from .clean import impute
 from .fit import Fit, Noise, chosen_models, fit
@@ -30,6 +30,7 @@ _LENIENT_ROUNDS, _ROUNDS = 28, 36
 _KEEP, _KEEP_LENIENT = -3.0, -3.5  # the evidence that a change needs to stay in the fit
 _CONFUSED = 0.05  # the squared correlation of two estimates, above which only the weaker is dropped at once
 _NEARLY_FULL = 5  # free slots, with no more than which there may be changes that found no room
+_PLAIN = 10.0  # the mean z² of the sampled columns, from which a change distorts their pooled spectrum
 _WAVE_MARGIN = 10.0  # by which a wave's χ² must pass the largest that chance gives
 
 
@@ -60,6 +61,7 @@ class _State(NamedTuple):
     new: Array  # (..., K) one for a change of this phase
     saved: Changes  # at the end of the last phase
     values: Array  # with the gaps imputed from the last fit
+    pool: dense.Pool | None
     progress: _Progress
     found: Found
 
@@ -70,7 +72,9 @@ def _compatible(b: Backend, changes: Changes, moves: Moves, apart: int) -> Array
     low = xp.minimum(changes.start, moves.changes.start) - apart / 2
     high = xp.maximum(changes.end, moves.changes.end) + apart / 2
     meet = (low[..., None] < high[..., None, :]) & (low[..., None, :] < high[..., None])
-    better = (gain[..., None, :] > gain[..., None]) | ((gain[..., None, :] == gain[..., None]) & (order < order[:, None]))
+    better = (gain[..., None, :] > gain[..., None]) | (
+        (gain[..., None, :] == gain[..., None]) & (order < order[:, None])
+    )
     return (gain > 0) & ~xp.any(meet & better, axis=-1)
 
 
@@ -83,21 +87,34 @@ def _survivors(b: Backend, found: Fit, weighed: Evidence, bonus: Array, new: Arr
     weak = used & (weighed.adjusted + bonus < least)
     weak = weak & ((new > 0) | ~xp.any(weak & (new > 0), axis=-1, keepdims=True))
     rank = weighed.own + bonus
-    mine, theirs = (rank[..., None], new[..., None], order[:, None]), (rank[..., None, :], new[..., None, :], order)
+    mine, theirs = (
+        (rank[..., None], new[..., None], order[:, None]),
+        (rank[..., None, :], new[..., None, :], order),
+    )
     weaker = (theirs[0] < mine[0]) | ((theirs[0] == mine[0]) & (theirs[2] < mine[2]))
     weaker = xp.where(theirs[1] == mine[1], weaker, theirs[1] > mine[1])
     others = used[..., None, :] & (order != order[:, None])
 
-    covariance, variance = found.design.covariance[..., found.fixed :, found.fixed :], gls.unit_variances(b, found.design)[..., found.fixed :]
+    covariance, variance = (
+        found.design.covariance[..., found.fixed :, found.fixed :],
+        gls.unit_variances(b, found.design)[..., found.fixed :],
+    )
     model = one_hot(b, weighed.projections.model, covariance.shape[-3]).mT[..., None]
-    confusion = xp.sum(model * (covariance / variance[..., None]) * (covariance / variance[..., None, :]), axis=-3) * b.cast(others)
+    confusion = xp.sum(
+        model * (covariance / variance[..., None]) * (covariance / variance[..., None, :]), axis=-3
+    ) * b.cast(others)
     rival = (confusion == xp.max(confusion, axis=-1, keepdims=True)) & (confusion > _CONFUSED)
     return used & (~weak | xp.any(rival & weaker, axis=-1) | xp.all(weaker | ~others, axis=-1))
 
 
 def _standing_waves(b: Backend, reduced: Reduced, found: Fit) -> Array:
     """The frequencies of the waves that are still significant beside the changes, and zero for the others."""
-    xp, noise, active, frequencies = b.xp, found.noise, reduced.census.active[..., None], reduced.seasons.frequencies
+    xp, noise, active, frequencies = (
+        b.xp,
+        found.noise,
+        reduced.census.active[..., None],
+        reduced.seasons.frequencies,
+    )
     errors = chosen_models(b, found).mT @ gls.unit_variances(b, found.design)[..., 1 : found.fixed]
     z2 = ratio(b, noise.coefficients[..., 1 : found.fixed] ** 2, errors * noise.variance[..., None])
     chi2 = xp.sum(xp.reshape(z2, (*z2.shape[:-1], frequencies.shape[-1], WAVE_TERMS)), axis=-1) * active
@@ -109,12 +126,18 @@ def _standing_waves(b: Backend, reduced: Reduced, found: Fit) -> Array:
 
 def _blank(b: Backend, reduced: Reduced, slots: int, frequencies: Array) -> Found:
     """Zeros, in the shapes that a `Found` has."""
-    batch, (width, rows), size = reduced.batch, reduced.series.values.shape[-2:], 1 + WAVE_TERMS * frequencies.shape[-1] + slots
+    batch, (width, rows), size = (
+        reduced.batch,
+        reduced.series.values.shape[-2:],
+        1 + WAVE_TERMS * frequencies.shape[-1] + slots,
+    )
     zeros = lambda *shape: b.full((*batch, *shape), 0.0)
     each, table, curves = zeros(slots), zeros(slots, width), zeros(slots, rows)
     shown = Projections(curves, zeros(slots, size), b.as_index(each), each, each, each)
     pooled = (None, None) if reduced.pool is None else (curves, zeros(rows))
-    weighed = Evidence(each, each, table, each, Scores(table, table, table, table, zeros(width)), shown, each > 0, *pooled)
+    weighed = Evidence(
+        each, each, table, each, Scores(table, table, table, table, zeros(width)), shown, each > 0, *pooled
+    )
     noise = Noise(b.as_index(zeros(width)), zeros(width), zeros(width, size), zeros(width, rows))
     return Found(listed.none(b, batch, slots), frequencies, noise, weighed, zeros() > 0)
 
@@ -134,31 +157,47 @@ def trimmed(b: Backend, reduced: Reduced, found: Found) -> Found:
     """Without the slots that no member uses."""
     size = max(b.flow.bound(found.changes.count(b), found.changes.used.shape[-1]), 1)
     return tree_map(lambda *pair: _resized(b, *pair), found, _blank(b, reduced, size, found.frequencies))
+
+
 def _one_round(b: Backend, spectra: Spectra, options: Options, given: Reduced, state: _State) -> _State:
     xp, now, slots = b.xp, state.progress, state.new.shape[-1]
     size = max(b.flow.bound(state.changes.count(b), slots), 1)
     changes, new = state.changes.first(size), state.new[..., :size]
-    reduced = given._replace(series=given.series._replace(values=state.values), seasons=given.seasons._replace(frequencies=state.found.frequencies))
+    reduced = given._replace(
+        series=given.series._replace(values=state.values),
+        seasons=given.seasons._replace(frequencies=state.found.frequencies),
+        pool=state.pool,
+    )
     found = fit(b, spectra, reduced, changes)
     weighed = evidence(b, spectra, reduced, found, now.strict, options.serial)
 
     # Older changes stay where they are while a doubtful newcomer distorts them.
     doubtful = xp.any((new > 0) & (weighed.adjusted < _KEEP_LENIENT + 3), axis=-1, keepdims=True)
-    young = (now.age < xp.where(now.strict, _STRICT_MOVES + 0 * now.age, _PHASE_ROUNDS)) & (changes.count(b) > 0)
-    moves = b.flow.when(young, lambda: refine(b, spectra, found, weighed, options.apart), Moves(changes, 0 * new))
+    young = (now.age < xp.where(now.strict, _STRICT_MOVES + 0 * now.age, _PHASE_ROUNDS)) & (
+        changes.count(b) > 0
+    )
+    moves = b.flow.when(
+        young, lambda: refine(b, spectra, found, weighed, options.apart), Moves(changes, 0 * new)
+    )
     moves = moves._replace(gain=moves.gain * b.cast((new > 0) | ~doubtful))
     moving = _compatible(b, changes, moves, options.apart)
     bonus = moves.gain * b.cast(moving & ((now.age < 2) & ~now.strict)[..., None])
-    kept = _survivors(b, found, weighed, bonus, new, xp.where(now.strict, _KEEP + 0 * now.age, _KEEP_LENIENT)[..., None])
+    kept = _survivors(
+        b, found, weighed, bonus, new, xp.where(now.strict, _KEEP + 0 * now.age, _KEEP_LENIENT)[..., None]
+    )
     after = b.flow.merge(moving, moves.changes, changes)._replace(used=b.cast(kept))
     after, new = in_order(b, tree_map(lambda a: padded(b, a, slots), after), padded(b, new, slots))
     frequencies = _standing_waves(b, reduced, found) if found.fixed > 1 else state.found.frequencies
-    settled = xp.all((kept == (changes.used > 0)) & ~moving, axis=-1) & xp.all(frequencies == state.found.frequencies, axis=-1)
+    settled = xp.all((kept == (changes.used > 0)) & ~moving, axis=-1) & xp.all(
+        frequencies == state.found.frequencies, axis=-1
+    )
 
     # At the end of a phase: undo it if it added nothing, and otherwise propose again.
     ends = ~now.strict & (settled | (now.age >= _PHASE_ROUNDS) | (now.rounds >= _LENIENT_ROUNDS))
     held, best = xp.sum(b.cast(weighed.adjusted > _KEEP_LENIENT), axis=-1), xp.max(weighed.own, axis=-1)
-    after = b.flow.select(ends & (now.phase > 1) & (held <= now.held) & (best <= now.best + 1), state.saved, after)
+    after = b.flow.select(
+        ends & (now.phase > 1) & (held <= now.held) & (best <= now.best + 1), state.saved, after
+    )
     promising = (held > now.held) | (now.phase == 0) | ((now.phase == 1) & xp.any(frequencies > 0, axis=-1))
     again = ends & promising & (now.phase < _PHASES) & (now.rounds < _LENIENT_ROUNDS)
     more = lambda: propose(b, spectra, reduced, found, weighed.dense_further, after, options.apart)
@@ -182,14 +221,25 @@ def _one_round(b: Backend, spectra: Spectra, options: Options, given: Reduced, s
     crowded = state.found.crowded | (ends & (held >= SLOTS - _NEARLY_FULL))
     last = tree_map(lambda a, blank: _resized(b, a, blank), (found.noise, weighed), state.found[2:4])
     saved = b.flow.select(ends, after, state.saved)
-    return _State(proposed, new, saved, values, progress, Found(state.changes, frequencies, *last, crowded))
+    pool = state.pool
+    if pool is not None:
+        plain = xp.max(weighed.scores.z2 @ reduced.sampled[..., None], axis=-2) > _PLAIN * total(
+            b, reduced.sampled
+        )
+        repooled = lambda: dense.repool(b, state.pool, found.design.regressors, options.serial)
+        pool = b.flow.when(ends & (now.phase == 1) & plain[..., 0], repooled, pool)
+    return _State(
+        proposed, new, saved, values, pool, progress, Found(state.changes, frequencies, *last, crowded)
+    )
 
 
 def search(b: Backend, spectra: Spectra, options: Options, reduced: Reduced) -> Found:
     blank = blank_result(b, reduced)
     zero = 0 * total(b, blank.changes.used)[..., 0]
     progress = _Progress(zero, zero, zero, zero > 0, zero > 0, zero, zero)
-    start = _State(blank.changes, blank.changes.used, blank.changes, reduced.series.values, progress, blank)
+    start = _State(
+        blank.changes, blank.changes.used, blank.changes, reduced.series.values, reduced.pool, progress, blank
+    )
     one_round = lambda state: _one_round(b, spectra, options, reduced, state)
     return b.flow.repeat(one_round, start, _ROUNDS, lambda state: ~state.progress.done).found
 

@@ -53,11 +53,15 @@ def waves(b: Backend, rows: int, frequencies: Array) -> Array:
     return xp.reshape(terms, (*frequencies.shape[:-1], -1, rows))
 
 
+def fixed_regressors(b: Backend, rows: int, frequencies: Array) -> Array:
+    """(..., F, T): the trend, and the waves."""
+    slope = b.xp.broadcast_to(line(b, rows), (*frequencies.shape[:-1], 1, rows))
+    return b.xp.concat([slope, waves(b, rows, frequencies)], axis=-2) if frequencies.shape[-1] else slope
+
+
 def fitted_wave(b: Backend, values: Array, frequency: Array) -> Array:
     """The wave in `values` (..., n, T), by least squares beside a level and a trend."""
-    xp, rows = b.xp, values.shape[-1]
-    slope = xp.broadcast_to(line(b, rows), (*frequency.shape, 1, rows))
-    terms = centred(b, xp.concat([slope, waves(b, rows, frequency[..., None])], axis=-2))
+    terms = centred(b, fixed_regressors(b, values.shape[-1], frequency[..., None]))
     coefficients = values @ terms.mT @ inverse(b, terms @ terms.mT)[0]
     return coefficients[..., 1:] @ terms[..., 1:, :]
 
@@ -89,7 +93,9 @@ def without_patterns(b: Backend, series: Array, periods: Array) -> Array:
         series, left = state
         return series - pattern(b, series, left[..., 0], ones), b.xp.roll(left, -1, axis=-1)
 
-    return b.flow.either(periods > 1, lambda: b.flow.repeat(remove, (series, periods), SEASONS, None)[0], lambda: series)
+    return b.flow.either(
+        periods > 1, lambda: b.flow.repeat(remove, (series, periods), SEASONS, None)[0], lambda: series
+    )
 
 
 class _Grid(NamedTuple):
@@ -149,7 +155,9 @@ def _best_pattern(b: Backend, heights: Array) -> tuple[Array, Array]:
     excess = excess * b.cast(b.arange(0, rows + 1) >= 4)
     # The mean over a period's harmonics is the sum over its lags.
     covariance = xp.fft.irfft(xp.astype(excess, kind), n=2 * rows)
-    combs = differences(b.kernels.gather(cumulative(b, b.kernels.gather(covariance, grid.lags, -1)), grid.ends, -1))
+    combs = differences(
+        b.kernels.gather(cumulative(b, b.kernels.gather(covariance, grid.lags, -1)), grid.ends, -1)
+    )
     variance, period = xp.maximum(1 + covariance[..., :1] + 2 * combs, 1.0), ramp(b, combs.shape[-1]) + 2
     scores = (period - 1) / 2 * (variance - 1 - xp.log(variance)) - 1.5 * xp.log(period)
     return b.cast(xp.argmax(scores, axis=-1)) + 2, xp.max(scores, axis=-1)
@@ -174,7 +182,9 @@ def _best_wave(b: Backend, series: Array, heights: Array, weights: Array) -> tup
 def find_season(b: Backend, values: Array, active: Array) -> tuple[Array, Array]:
     """A period and a frequency, each (...), of which at most one is a season's."""
     xp, slope = b.xp, line(b, values.shape[-1])
-    series = centred(b, cumulative(b, centred(b, clip(b, differences(values), -_LARGEST_MOVE, _LARGEST_MOVE))))
+    series = centred(
+        b, cumulative(b, centred(b, clip(b, differences(values), -_LARGEST_MOVE, _LARGEST_MOVE)))
+    )
     series = series - (series @ slope[:, None]) * (slope / total(b, slope * slope))
     heights, background = _peak_heights(b, series, active)
     period, for_pattern = _best_pattern(b, heights)
@@ -194,7 +204,9 @@ def adjust(b: Backend, columns: Columns, width: int, sought: bool) -> tuple[Arra
     """The columns less the seasons that the first `width` of them show; the part that is waves; the seasons."""
     xp, (*batch, _, rows) = b.xp, columns.values.shape
     nothing = b.full((*batch, SEASONS), 0.0)
-    start = _Adjusted(columns.values, xp.zeros_like(columns.values), Seasons(nothing + 1, nothing), nothing[..., 0] == 0)
+    start = _Adjusted(
+        columns.values, xp.zeros_like(columns.values), Seasons(nothing + 1, nothing), nothing[..., 0] == 0
+    )
     if not sought or rows < _FEWEST_ROWS:
         return start[:3]
 
@@ -213,7 +225,10 @@ def adjust(b: Backend, columns: Columns, width: int, sought: bool) -> tuple[Arra
         counted = lambda turn: (*remove(turn[:2]), turn[2] + 1)
         needed = lambda turn: going & (gaps | (turn[2] == 0))
         values, smooth, _ = b.flow.repeat(counted, (*state[:2], 0 * period), turns, needed)
-        pushed = (xp.concat([new[..., None], old[..., :-1]], axis=-1) for new, old in zip(found, state.seasons, strict=True))
+        pushed = (
+            xp.concat([new[..., None], old[..., :-1]], axis=-1)
+            for new, old in zip(found, state.seasons, strict=True)
+        )
         return _Adjusted(values, smooth, Seasons(*pushed), going)
 
     return b.flow.repeat(one_season, start, SEASONS, lambda state: state.going)[:3]

@@ -45,7 +45,12 @@ class Segments(NamedTuple):
 def _closed_form(panel: Panel, options: Options, level: Array) -> tuple[Array, ...] | None:
     if (checked := tasks.if_accepted(panel)) is None:
         return None
-    return checked.accepted, checked.answer.pvalue, checked.answer.evidence, tasks.estimate_of(panel, options, checked, level)
+    return (
+        checked.accepted,
+        checked.answer.pvalue,
+        checked.answer.evidence,
+        tasks.estimate_of(panel, options, checked, level),
+    )
 
 
 def _analyse(panel: Panel, options: Options) -> tuple[analysis.Analysis, Array]:
@@ -53,11 +58,21 @@ def _analyse(panel: Panel, options: Options) -> tuple[analysis.Analysis, Array]:
     return found, analysis.report(panel.b, options, found)
 
 
-def _describe(panel: Panel, options: Options, found: analysis.Analysis, slot: Array, level: Array) -> Estimate:
+def _describe(
+    panel: Panel, options: Options, found: analysis.Analysis, slot: Array, level: Array
+) -> Estimate:
     return analysis.describe(panel, options, found, slot, level, among_all=False)
 
 
-def _changes_in(b: Backend, run: Run, check: Callable[[Array], None], options: Options, level: float, first: int, rows: int) -> tuple[list[Change], Array]:
+def _changes_in(
+    b: Backend,
+    run: Run,
+    check: Callable[[Array], None],
+    options: Options,
+    level: float,
+    first: int,
+    rows: int,
+) -> tuple[list[Change], Array]:
     """And the diagnostics. If there may be more changes than one search has room for, each half is searched."""
     here, threshold = functools.partial(run, first, rows), b.array(level)
     change = lambda evidence, estimate: Change(first + int(estimate.tau), float(evidence), first, estimate)
@@ -68,10 +83,18 @@ def _changes_in(b: Backend, run: Run, check: Callable[[Array], None], options: O
     slots, evidence = np.flatnonzero(b.to_host(found.pvalues <= threshold)), b.to_host(found.events.evidence)
     if len(slots) and bool(found.crowded):
         half, middle = math.ceil(_HALF * rows), first + rows // 2
-        early, late = (_changes_in(b, run, check, options, level, start, half)[0] for start in (first, first + rows - half))
-        if both := [c for c in early if c.tau < middle + _SLACK] + [c for c in late if c.tau >= middle - _SLACK]:
+        early, late = (
+            _changes_in(b, run, check, options, level, start, half)[0]
+            for start in (first, first + rows - half)
+        )
+        if both := [c for c in early if c.tau < middle + _SLACK] + [
+            c for c in late if c.tau >= middle - _SLACK
+        ]:
             return both, report
-    return [change(evidence[slot], here(_describe, options, found, b.indices([slot]), threshold)) for slot in slots], report
+    return [
+        change(evidence[slot], here(_describe, options, found, b.indices([slot]), threshold))
+        for slot in slots
+    ], report
 
 
 def _within_limits(found: list[Change], limits: Limits, rows: int) -> list[Change]:
@@ -99,7 +122,9 @@ def _forced(run: Run, found: list[Change], limits: Limits, rows: int) -> list[Ch
         if early + late > high - low:
             return None
         evidence, estimate = run(low, high - low, _best_step, (early, late))
-        return Change(low + min(max(int(estimate.tau), early), high - low - late), float(evidence), low, estimate)
+        return Change(
+            low + min(max(int(estimate.tau), early), high - low - late), float(evidence), low, estimate
+        )
 
     while len(found) < limits.fewest:
         edges = [0, *(change.tau for change in found), rows]
@@ -119,9 +144,15 @@ def _means(panel: Panel, _: None, edges: Array) -> Array:
     return b.xp.where(found.counts > 0, found.mean(b.xp) + centred.centre, math.nan)
 
 
-def segment(b: Backend, run: Run, check: Callable[[Array], None], rows: int, options: Options, limits: Limits) -> Segments:
+def segment(
+    b: Backend, run: Run, check: Callable[[Array], None], rows: int, options: Options, limits: Limits
+) -> Segments:
     options = options._replace(apart=min(options.apart, limits.apart))
     found, report = _changes_in(b, run, check, options, limits.level, 0, rows)
     found = _forced(run, _within_limits(found, limits, rows), limits, rows)
     edges = [0, *(change.tau for change in found), rows]
-    return Segments(found, [run(0, rows, _means, None, b.indices(pair)) for pair in zip(edges, edges[1:], strict=False)], report)
+    return Segments(
+        found,
+        [run(0, rows, _means, None, b.indices(pair)) for pair in zip(edges, edges[1:], strict=False)],
+        report,
+    )

@@ -4,17 +4,17 @@ import math
 from typing import NamedTuple
 
 from ..._backends import Array, Backend
-from ..vectors import inner, ramp, ratio, total
+from ..vectors import differences, inner, ramp, ratio, t_to_z, total
 from . import dense, gls, mixture
 from .changes import Changes
 from .fit import Fit
 from .prepare import Reduced, observed_rows
-from .scores import Scores, Sides, sides_of, z_squared
+from .scores import Scores, Sides, kurtosis, sides_of, student_df, z_squared
 from .spectra import Spectra
 
 RAMP_PRICE = 3.0
 _POOL_PRICE = 1.0  # for the dense test, as a second look
-_SEARCH_PRICE = 1.3  # for looking beyond one step in white noise, on which the p-value is calibrated
+_SEARCH_PRICE = 1.5  # for looking beyond one step in white noise, on which the p-value is calibrated
 _PEAK_WIDTH = 3.0  # a step's posterior covers about this many rows, over its squared size
 _SHARED_PRICE = 0.6  # the kth strongest change pays this much less for each unit of log k
 _POOL_PRIOR = 0.9  # that the dense projection has the noise of the usual column
@@ -43,6 +43,13 @@ class Evidence(NamedTuple):
     dense_further: Array | None  # (..., T)
 
 
+class _Test(NamedTuple):
+    log_factor: Array  # (..., K)
+    width: Array  # (..., K) see `_peak_width`
+    shown: Projections
+    details: tuple[Array, Array]  # its own two entries of `Evidence`
+
+
 def design_effect(b: Backend, variance: Array, parts: Array) -> Array:
     """From the `variance` of a projection's estimate over what independent series would give it, and their
     shares `parts` of that. One series alone has none.
@@ -50,12 +57,34 @@ def design_effect(b: Backend, variance: Array, parts: Array) -> Array:
     return 1 + b.xp.maximum(variance - 1, 0.0) * (1 - inner(b, parts, parts)[..., 0])
 
 
+def shared_tails(
+    b: Backend, spectra: Spectra, changes: Changes, sides: Sides, shown: Projections, z2: Array, sudden: Array
+) -> Array:
+    """(..., K): by how much the projection's own tails discount its `z2`. One shock may move many series."""
+    smoothed = b.kernels.from_cosines(
+        shown.residual * gls.by_frequency(b, spectra, spectra.smoother, shown.model)
+    )
+    energy, count = differences(smoothed) ** 2, smoothed.shape[-1] - 1
+    excess = kurtosis(b, ratio(b, energy * count, total(b, energy)), float(count)) - 2 * math.sqrt(24 / count)
+    df, first = student_df(b, excess), sudden / changes.length
+    robust = t_to_z(b, z2 * first, df * changes.length) + t_to_z(
+        b, z2 * (1 - first), df * sides.effective_rows
+    )
+    return b.xp.maximum(ratio(b, z2, robust), 1.0)
+
+
 def step_up(b: Backend, own: Array, used: Array) -> Array:
     """As in Simes' test: a change is significant if it, or a weaker one, is at a level that grows with its rank."""
     xp, order = b.xp, ramp(b, own.shape[-1])
-    ahead = (own[..., None, :] > own[..., None]) | ((own[..., None, :] == own[..., None]) & (order <= order[:, None]))
-    ranked = own + _SHARED_PRICE * xp.log(xp.maximum(xp.sum(b.cast(ahead) * used[..., None, :], axis=-1), 1.0))
-    return xp.max(xp.where(ahead.mT & (used[..., None, :] > 0), ranked[..., None, :], own[..., None]), axis=-1)
+    ahead = (own[..., None, :] > own[..., None]) | (
+        (own[..., None, :] == own[..., None]) & (order <= order[:, None])
+    )
+    ranked = own + _SHARED_PRICE * xp.log(
+        xp.maximum(xp.sum(b.cast(ahead) * used[..., None, :], axis=-1), 1.0)
+    )
+    return xp.max(
+        xp.where(ahead.mT & (used[..., None, :] > 0), ranked[..., None, :], own[..., None]), axis=-1
+    )
 
 
 def _peak_width(b: Backend, changes: Changes, sides: Sides, rows: Array, z2: Array) -> Array:
@@ -64,63 +93,107 @@ def _peak_width(b: Backend, changes: Changes, sides: Sides, rows: Array, z2: Arr
     return b.xp.log1p(b.xp.minimum(width, (sides.high - sides.low) / 3))
 
 
-def _projected_noise(b: Backend, spectra: Spectra, found: Fit, series: Array, nugget: Array, cells: Array, prior: Array) -> tuple[Array, Array]:
+def _projected_noise(
+    b: Backend, spectra: Spectra, found: Fit, series: Array, nugget: Array, cells: Array, prior: Array
+) -> tuple[Array, Array]:
     """The likeliest model of each projection, and the variance of its change's estimate over the models."""
     xp, variances = b.xp, gls.unit_variances(b, found.design)[..., found.fixed :]
     estimates = gls.estimate(b, spectra, found.design, series, nugget, cells)
     log_posterior = gls.log_posterior(b, estimates, prior)
-    variances = xp.concat([variances] * (series.shape[-2] // variances.shape[-1]), axis=-1)
     weights = gls.probabilities(b, log_posterior)
     return xp.argmax(log_posterior, axis=-2), xp.sum(weights * estimates.variance * variances, axis=-2)
 
 
-def evidence(b: Backend, spectra: Spectra, reduced: Reduced, found: Fit, strict: Array, serial: bool) -> Evidence:
-    xp, changes, noise, census, pool = b.xp, found.changes, found.noise, reduced.census, reduced.pool
-    size, sides = changes.used.shape[-1], sides_of(b, changes, reduced.rows)
-    scores = z_squared(b, spectra, reduced, found, sides, strict, serial)
-    combined = mixture.combine(b, census, scores.z2)
-    inclusion = mixture.inclusion(b, census, scores.z2, combined.prior)
-
-    # Each series' weight is its z over its standard error, so far as it moved.
-    errors = gls.unit_variances(b, found.design)[..., found.fixed :].mT @ (found.posterior * found.estimates.variance)
-    weights = inclusion * xp.sqrt(ratio(b, scores.z2 * scores.observed, errors * scores.inflation)) + b.eps**2 * census.active[..., None, :]
+def _project(
+    b: Backend, reduced: Reduced, found: Fit, scores: Scores, inclusion: Array
+) -> tuple[Array, Array]:
+    """Each series' weight (..., K, W), which is its z over its standard error so far as it moved; and what it
+    adds to the variance of the projection's estimate.
+    """
+    xp, noise, active = b.xp, found.noise, reduced.census.active[..., None, :]
+    variances = gls.unit_variances(b, found.design)[..., found.fixed :]
+    errors = variances.mT @ (found.posterior * found.estimates.variance)
+    sizes = xp.sqrt(ratio(b, scores.z2 * scores.observed, errors * scores.inflation))
+    weights = inclusion * sizes + b.eps**2 * active
     weights = xp.where(noise.coefficients[..., found.fixed :].mT < 0, -weights, weights)
     weights = ratio(b, weights, xp.sqrt((weights * weights) @ noise.variance[..., None]))
-    independent = xp.maximum(inner(b, weights * errors, weights), b.tiny)
-    parts, base = weights * weights * errors / independent, gls.base_prior(b, spectra)
-    of_parts = lambda a: xp.sum(parts * a, axis=-1)
+    return weights, weights * weights * errors
 
-    residual, nugget = weights @ noise.residual, ((weights * weights) @ reduced.series.nugget)[..., 0]
-    amounts = weights @ noise.coefficients
+
+def _of_the_series(
+    b: Backend, spectra: Spectra, reduced: Reduced, found: Fit, sides: Sides, scores: Scores, strict: Array
+) -> _Test:
+    xp, changes, noise, census = b.xp, found.changes, found.noise, reduced.census
+    combined = mixture.combine(b, census, scores.z2)
+    inclusion = mixture.inclusion(b, census, scores.z2, combined.prior)
+    weights, parts = _project(b, reduced, found, scores, inclusion)
+    independent = xp.maximum(total(b, parts), b.tiny)
+    parts = parts / independent
+    mean = lambda a: xp.sum(parts * a, axis=-1)
+
+    residual, amounts = weights @ noise.residual, weights @ noise.coefficients
+    nugget = ((weights * weights) @ reduced.series.nugget)[..., 0]
+    cells = mean(xp.sum(reduced.series.observed, axis=-1)[..., None, :])
+    prior = (found.posterior @ parts.mT + gls.base_prior(b, spectra)) / 2
     series = residual + amounts @ found.design.regressors
-    cells, prior = of_parts(xp.sum(reduced.series.observed, axis=-1)[..., None, :]), (found.posterior @ parts.mT + base) / 2
-    if pool is not None:
-        pooled = dense.regress(b, spectra, pool, found.design.regressors, found.fixed)
-        usual = found.posterior @ reduced.sampled[..., None] / xp.maximum(total(b, reduced.sampled), 1.0)[..., None]
-        usual = _POOL_PRIOR * usual + (1 - _POOL_PRIOR) * base + 0 * prior
-        series, prior = xp.concat([series, pooled.residual], axis=-2), xp.concat([prior, usual], axis=-1)
-        nugget, cells = xp.concat([nugget, 0 * nugget], axis=-1), xp.concat([cells, 0 * cells + reduced.rows], axis=-1)
     model, variance = _projected_noise(b, spectra, found, series, nugget, cells, prior)
+    df = xp.maximum(mean(found.estimates.df), 1.0) / xp.maximum(mean(scores.inflation), 1.0)
+    shown = Projections(residual, amounts, model, variance, nugget, df)
 
-    effect = design_effect(b, variance[..., :size] / independent[..., 0], parts)
-    log_factor, sudden = combined.log_factor(b, effect), of_parts(scores.sudden)
-    smoothing = of_parts(gls.of_model(b, spectra.width, noise.model)[..., None, :])
+    effect, sudden = design_effect(b, variance / independent[..., 0], parts), mean(scores.sudden)
+    z2 = xp.sum(inclusion * scores.z2, axis=-1) / effect
+    with_tails = lambda: (
+        effect * design_effect(b, shared_tails(b, spectra, changes, sides, shown, z2, sudden), parts)
+    )
+    discount = b.flow.when(strict, with_tails, effect)
+    log_factor = combined.log_factor(b, discount)
+    moved = inclusion * changes.used[..., None]
+    log_factor = log_factor + mixture.recurrence(b, census, scores.z2, moved, log_factor, discount)
+
+    smoothing = mean(gls.of_model(b, spectra.width, noise.model)[..., None, :])
     rows = (1 - sudden) * sides.information + sudden * xp.maximum(smoothing - 1, 0.0) / 2
-    width = _peak_width(b, changes, sides, rows, xp.sum(inclusion * scores.z2, axis=-1) / effect)
-    df = xp.maximum(of_parts(found.estimates.df), 1.0) / xp.maximum(of_parts(scores.inflation), 1.0)
-    shown = Projections(residual, amounts, model[..., :size], variance[..., :size], nugget[..., :size], df)
+    return _Test(log_factor, _peak_width(b, changes, sides, rows, z2), shown, (inclusion, effect))
+
+
+def _of_the_pool(
+    b: Backend,
+    spectra: Spectra,
+    reduced: Reduced,
+    pool: dense.Pool,
+    found: Fit,
+    scores: Scores,
+    strict: Array,
+) -> _Test:
+    xp, pooled = b.xp, dense.regress(b, spectra, pool, found.design.regressors, found.fixed)
+    voters = (reduced.sampled / xp.maximum(total(b, reduced.sampled), 1.0))[..., None]
+    prior = _POOL_PRIOR * (found.posterior @ voters) + (1 - _POOL_PRIOR) * gls.base_prior(b, spectra)
+    none = xp.zeros_like(pooled.mean)
+    model, variance = _projected_noise(b, spectra, found, pooled.residual, none, none + reduced.rows, prior)
+    effect = xp.maximum(variance / pooled.variance, 1.0)
+    seen = (scores.observed @ voters)[..., 0]
+    z2 = dense.z_squared(b, pooled, effect, found.changes.length > 1, strict) * seen * seen
+    return _Test(
+        mixture.log_lone_factor(b, z2) - _POOL_PRICE,
+        xp.log1p(_PEAK_WIDTH * pooled.rows / 4 / (z2 + 1)),
+        Projections(pooled.residual, pooled.amounts, model, variance, none, none + reduced.rows),
+        (dense.loss_of_splits(b, pooled, pool.count, effect), dense.further_step(b, pooled, pool.count)),
+    )
+
+
+def evidence(
+    b: Backend, spectra: Spectra, reduced: Reduced, found: Fit, strict: Array, serial: bool
+) -> Evidence:
+    xp, changes, sides = b.xp, found.changes, sides_of(b, found.changes, reduced.rows)
+    scores = z_squared(b, spectra, reduced, found, sides, strict, serial)
+    log_factor, width, shown, (inclusion, effect) = _of_the_series(
+        b, spectra, reduced, found, sides, scores, strict
+    )
     wins, loss, further = changes.used < 0, None, None
-    if pool is not None:
-        pooled_effect = xp.maximum(variance[..., size:] / pooled.variance, 1.0)
-        seen = (scores.observed @ reduced.sampled[..., None])[..., 0] / xp.maximum(total(b, reduced.sampled), 1.0)
-        z2 = dense.z_squared(b, pooled, pooled_effect, changes.length > 1, strict) * seen * seen
-        pooled_factor = mixture.log_lone_factor(b, z2) - _POOL_PRICE
-        wins, log_factor = pooled_factor > log_factor, xp.logaddexp(log_factor, pooled_factor)
-        width = xp.where(wins, xp.log1p(_PEAK_WIDTH * pooled.rows / 4 / (z2 + 1)), width)
-        shown = b.flow.merge(wins, Projections(pooled.residual, pooled.amounts, model[..., size:], variance[..., size:], 0 * df, df), shown)
-        loss = dense.loss_of_splits(b, pooled, pool.count, pooled_effect)
-        typical = xp.sort(pooled.further[..., 1:], axis=-1, stable=False)[..., reduced.rows // 2 - 1, None]
-        further = dense.further_step(b, pooled, pool.count, typical)
+    if reduced.pool is not None:
+        pooled = _of_the_pool(b, spectra, reduced, reduced.pool, found, scores, strict)
+        wins, log_factor = pooled.log_factor > log_factor, xp.logaddexp(log_factor, pooled.log_factor)
+        width, shown = b.flow.merge(wins, (pooled.width, pooled.shown), (width, shown))
+        loss, further = pooled.details
 
     places = xp.log(xp.maximum(total(b, observed_rows(b, reduced.series)), 2.0))
     own = log_factor + width - places - RAMP_PRICE * b.cast(changes.length > 1) - _SEARCH_PRICE

@@ -38,7 +38,15 @@ def _means(xp: Any, column: tuple[Array, Array, Array, Tally, Tally]) -> tuple[A
     return first, first + shift, shift
 
 
-def summarise(panel: Panel, options: Options, found: Summary, moved: Effects, shift: Array, centre: Array, sides: tuple[Tally, ...]) -> Estimate:
+def summarise(
+    panel: Panel,
+    options: Options,
+    found: Summary,
+    moved: Effects,
+    shift: Array,
+    centre: Array,
+    sides: tuple[Tally, ...],
+) -> Estimate:
     """`shift` is the effect with its derivative. `sides` are the cells less `centre`, before and after."""
     b, xp, placed, tau, rows = panel.b, panel.b.xp, found.placed, found.tau, panel.rows
     support = benjamini_hochberg(b, moved.z2) & found.signal[..., None]
@@ -48,7 +56,9 @@ def summarise(panel: Panel, options: Options, found: Summary, moved: Effects, sh
     residual = step.residual * xp.sqrt(between)
     variance = ratio(b, total(b, residual * residual), total(b, b.cast(between > 0)))
     correlation = ratio(b, total(b, residual * shifted(b, residual, 1)), total(b, residual * residual))
-    shorter = xp.maximum(xp.minimum(b.cast(tau)[..., None] - found.low, found.high - b.cast(tau)[..., None]), 1.0)
+    shorter = xp.maximum(
+        xp.minimum(b.cast(tau)[..., None] - found.low, found.high - b.cast(tau)[..., None]), 1.0
+    )
     dilution = attenuation(b, placed.loss[..., 1:], tau, shorter)
     return Estimate(
         tau,

@@ -105,7 +105,11 @@ def scan(panel: Panel, found: Moments) -> Parts:
             curves = curves._replace(informed=active * inside, cells=active + 0 * inside)
         return Parts(joined=(totals.maxima[0], xp.max(squares, axis=-2)), summed=curves)
 
-    return b.flow.either(found.count < rows, lambda: with_gaps(True), lambda: with_gaps(False)) if panel.omit else with_gaps(False)
+    return (
+        b.flow.either(found.count < rows, lambda: with_gaps(True), lambda: with_gaps(False))
+        if panel.omit
+        else with_gaps(False)
+    )
 
 
 class AtStep(NamedTuple):
@@ -130,7 +134,9 @@ def _at_step(xp: Any, given: tuple[Moments, Tally, Tally]) -> AtStep:
     z = phi * column.pairs / xp.sqrt(column.pairs * (1.5 - column.pairs / (2 * count)) + 2 * relative / left)
     variance = left * count / ((count - 2) * information * column.precision)
     tested = (column.precision > 0) & (column.pairs > 0)
-    return AtStep(left, xp.where(tested, z, 0.0), relative * information, jump, xp.where(usable, variance, 0.0))
+    return AtStep(
+        left, xp.where(tested, z, 0.0), relative * information, jump, xp.where(usable, variance, 0.0)
+    )
 
 
 def at_step(panel: Panel, found: Moments, early: Tally, late: Tally) -> AtStep:
@@ -154,5 +160,7 @@ def survey(panel: Panel, screened: bool, in_range: Any) -> tuple[Moments, Scanne
     parts = panel.in_strips(on_strip)
     found, peaks = parts.joined
     if not panel.omit:
-        found = found._replace(count=b.full((*panel.batch, 1), panel.rows), pairs=b.full((*panel.batch, 1), panel.rows - 1))
+        found = found._replace(
+            count=b.full((*panel.batch, 1), panel.rows), pairs=b.full((*panel.batch, 1), panel.rows - 1)
+        )
     return found, Scanned(*peaks, parts.summed)

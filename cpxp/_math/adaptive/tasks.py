@@ -37,11 +37,19 @@ def _survey(panel: Panel, always: bool) -> tuple[survey.Moments, survey.Scanned 
     """And whether the moments pass. Unless `always`, the scan is skipped where they do not."""
     b = panel.b
     in_range = lambda found: iid_checks.in_range(b, found, panel.rows * panel.columns)
-    found, scanned = survey.survey(panel.constant(), panel.columns > iid.KEPT, lambda found: in_range(found) | always)
+    found, scanned = survey.survey(
+        panel.constant(), panel.columns > iid.KEPT, lambda found: in_range(found) | always
+    )
     return found, scanned, in_range(found) & iid_checks.kurtosis_test(b, found)
 
 
-def _checked(panel: Panel, found: survey.Moments, scanned: survey.Scanned | None, passed: Array, margins: tuple[int, int] = (1, 1)) -> Checked:
+def _checked(
+    panel: Panel,
+    found: survey.Moments,
+    scanned: survey.Scanned | None,
+    passed: Array,
+    margins: tuple[int, int] = (1, 1),
+) -> Checked:
     b, (answer, working) = panel.b, iid.closed_form(panel, found, scanned, margins)
     passed = passed & iid_checks.accepted(panel, found, scanned, working, answer.tau, answer.pvalue <= LEVEL)
     signal, valid = b.xp.any(found.precision > 0, axis=-1), b.xp.isfinite(total(b, found.kurtosis))[..., 0]
@@ -68,8 +76,22 @@ def if_accepted(panel: Panel) -> Checked | None:
 def estimate_of(panel: Panel, options: Options, checked: Checked, level: Array | float = LEVEL) -> Estimate:
     b, answer, none = panel.b, checked.answer, panel.b.full((*panel.batch, 1), 0.0)
     pattern, report = b.as_index(answer.pvalue <= level) * STEP, diagnostics.of_closed_form(b, panel.batch)
-    summary = Summary(answer.placed, answer.tau, checked.first, pattern, none, none + panel.rows, checked.signal, checked.valid, report)
-    shift = answer.effects.effect if panel.constant() is panel else answer.late.mean(b.xp) - answer.early.mean(b.xp)
+    summary = Summary(
+        answer.placed,
+        answer.tau,
+        checked.first,
+        pattern,
+        none,
+        none + panel.rows,
+        checked.signal,
+        checked.valid,
+        report,
+    )
+    shift = (
+        answer.effects.effect
+        if panel.constant() is panel
+        else answer.late.mean(b.xp) - answer.early.mean(b.xp)
+    )
     return summarise(panel, options, summary, answer.effects, shift, none, (answer.early, answer.late))
 
 
@@ -93,7 +115,7 @@ def _flagged(b: Backend, result: Result, checked: Checked, code: int) -> Result:
 def _either(panel: Panel, quick: Callable[[Checked], Result], in_full: Callable[[Panel], Result]) -> Result:
     """A hasty backend leaves the members that need the full method marked as invalid."""
     if (checked := if_accepted(panel)) is None:
-        return in_full(panel)
+        return panel.apart(in_full)
     if panel.b.hasty:
         return _flagged(panel.b, quick(checked), checked, INVALID)
     return panel.only(~checked.accepted, in_full, quick(checked))
@@ -102,7 +124,9 @@ def _either(panel: Panel, quick: Callable[[Checked], Result], in_full: Callable[
 def locate(panel: Panel, options: Options) -> Estimate:
     def in_full(some: Panel) -> Estimate:
         found = analysis.analyse(some, options)
-        return analysis.describe(some, options, found, analysis.strongest(some.b, found), LEVEL, among_all=True)
+        return analysis.describe(
+            some, options, found, analysis.main_event(some.b, found), LEVEL, among_all=True
+        )
 
     return _either(panel, lambda checked: estimate_of(panel, options, checked), in_full)
 
