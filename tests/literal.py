@@ -92,3 +92,26 @@ def white_posterior(x, first):
     pull = column_factor(gain, *likeliest_prior(gain))[0] * jump(first) / np.sqrt(variance)
     along = (residual / np.sqrt(variance)) @ pull / np.linalg.norm(pull)
     return (loss - loss.min()) / max(along @ along / (rows - 2), 1)
+
+
+def precision_matrix(weights):
+    """For noise whose cosine coefficients are independent, with these precisions."""
+    rows = len(weights)
+    waves = np.sqrt(2 / rows) * np.cos(np.pi * np.outer(np.arange(rows), np.arange(rows) + 0.5) / rows)
+    return waves.T @ np.diag(weights) @ waves
+
+
+def under_noise(y, given, weights, trends):
+    """The size of the last of the `given`, and the log likelihood. The first is the trend."""
+    precision, design, df = precision_matrix(weights), given[1 - trends :].T, len(y) - len(given)
+    gram = design.T @ precision @ design
+    sizes = np.linalg.solve(gram, design.T @ precision @ y)
+    variance = y @ precision @ (y - design @ sizes) / df
+    slope = np.log(sizes[0] ** 2 / variance + 25 * np.linalg.inv(gram)[0, 0]) + 1 if trends else 0
+    return sizes[-1], -(df * np.log(variance) + np.linalg.slogdet(gram)[1] + slope) / 2
+
+
+def score_and_information(y, shape, given, weights):
+    precision = precision_matrix(weights)
+    net = shape - given.T @ np.linalg.solve(given @ precision @ given.T, given @ precision @ shape)
+    return net @ precision @ y, net @ precision @ net

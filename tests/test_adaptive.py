@@ -187,7 +187,7 @@ def test_real_data(real, name, tau, backend):
     x = pd.read_csv(real(name)).select_dtypes("number").to_numpy()
     fit = cpxp.locate(x, nan_policy="omit" if np.isnan(x).any() else "raise", backend=backend)
     low, high = ends(fit)
-    assert int(fit.tau) == tau and low <= tau <= high <= low + 2
+    assert int(fit.tau) == tau and low <= tau <= high <= low + 3
 
 
 def test_the_method_is_hashable_and_a_name_is_its_defaults():

@@ -27,7 +27,7 @@ def run(capsys, tmp_path, monkeypatch):
 
 def test_locate(run):
     status, out, err = run("locate", "x.csv", "--plot", "x.png", "--csv", "moved.csv")
-    assert status == 0 and out.startswith(f"Change at 2020-02-05, after {TAU} rows") and "p <= 0.005" in out
+    assert status == 0 and out.startswith(f"Change at 2020-02-05, after {TAU} rows") and "p < 0.001" in out
     assert "\x1b" not in out + err and "\\x1b[2J" in out
     assert "1 missing cell omitted" in err and "labelled by column 'day'" in err
     assert Path("x.png").read_bytes().startswith(b"\x89PNG")
@@ -54,7 +54,8 @@ def test_no_change_is_said_plainly(run, command):
 
 
 def test_detect_can_steer_a_script(run):
-    assert run("detect", "x.csv")[:2] == (0, "The mean changed (p <= 0.005).\n")
+    assert run("detect", "x.csv")[:2] == (0, "The mean changed (p < 0.001).\n")
+    assert run("detect", "x.csv", "--method", "permutation")[:2] == (0, "The mean changed (p = 0.001).\n")
     assert run("detect", "x.csv", "--exit-code")[0] == 3
     status, out, _ = run("detect", "x.csv", "--exit-code", "--json", "--columns", "8-20")
     assert status == 0 and json.loads(out)["changed"] is False

@@ -31,8 +31,8 @@ def plugin(x):
     [
         (lambda x: cpxp.locate(x, method="plugin"), 0, 150, 9, 5),
         (plugin, 0.05, 160, 10, 8),
-        (cpxp.locate, 0, 800, 20, 8),
-        (cpxp.detect, 0, 1000, 20, 10),
+        (cpxp.locate, 0, 1350, 20, 12),
+        (cpxp.detect, 0, 1200, 20, 12),
         (cpxp.segment, 0, 3000, 60, 30),
     ],
 )

@@ -1,6 +1,7 @@
 import pickle
 
 import jax
+import jax.extend
 import jax.numpy as jnp
 import literal
 import numpy as np
@@ -173,3 +174,14 @@ def test_a_few_awkward_members_of_a_batch():
     xs[7, 5, 2] = np.nan
     with pytest.raises(ValueError, match=r"row 5, column 2 of data set \(7,\)"):
         cpxp.locate(jnp.asarray(xs))
+
+
+def _operations(jaxpr):
+    inner = (getattr(j, "jaxpr", j) for e in jaxpr.eqns for j in jax.extend.core.jaxprs_in_params(e.params))
+    return len(jaxpr.eqns) + sum(map(_operations, inner))
+
+
+@pytest.mark.slow
+def test_the_traced_program_stays_small():
+    traced = jax.make_jaxpr(cpxp.locate)(jax.ShapeDtypeStruct((256, 4000), jnp.float32))
+    assert _operations(traced.jaxpr) <= 9000

@@ -149,3 +149,23 @@ def test_a_study_begun_by_the_first_release_says_so(tmp_path):
     with pytest.warns(UserWarning, match="adaptive rows.*two versions"):
         study = cpxp.study([Design(T=30, p=10), Design(T=40, p=10)], "adaptive", replications=3, path=path)
     assert study.rows[:1] == begun and len(study.rows) == 2
+
+
+def _holds(found, expected):
+    """Every entry that was there is unchanged."""
+    if isinstance(expected, dict):
+        return all(_holds(found[key], value) for key, value in expected.items())
+    if isinstance(expected, list):
+        return len(found) == len(expected) and all(map(_holds, found, expected))
+    return found == pytest.approx(expected) if isinstance(expected, float) else found == expected
+
+
+def test_results_pickled_by_version_0_2_open_whole():
+    old = pickle.loads((DATA / "results-0.2.0.pickle").read_bytes())
+    assert len(old["expected"]) > 5
+    for name, expected in old["expected"].items():
+        assert _holds(old[name].to_dict(), expected) and repr(old[name]) and old[name]._repr_html_(), name
+    fit = old["adaptive"]
+    assert fit.diagnostics == {} and fit.changed_columns() == old["columns"]
+    np.testing.assert_allclose(fit.shift_interval(), old["shift_interval"])
+    assert {cpxp.locate(changing(), method=method).tau for method in old["methods"]} == {TAU}

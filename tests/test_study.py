@@ -109,6 +109,18 @@ def test_a_version_1_file_opens_and_resumes(tmp_path):
     assert resumed.rows[0] == stored.rows[0] and len(resumed.rows) == 2
 
 
+def test_a_file_of_the_second_engine_opens_and_says_so_on_resuming(tmp_path):
+    path = shutil.copy(VERSION_1.with_name("study-v1-engine2.jsonl"), tmp_path)
+    stored, designs = Study.load(path), [cpxp.Design(T=40, p=10, scale=3), cpxp.Design(T=50, p=12, ar=0.3)]
+    lines = Path(path).read_text().splitlines(keepends=True)
+    Path(path).write_text("".join(lines[:2]))
+    with pytest.warns(UserWarning):
+        resumed = cpxp.study(
+            designs, ["adaptive", "plugin"], replications=4, path=path, keep=bool(stored.values)
+        )
+    assert len(stored.rows) == len(resumed.rows) == 4 and resumed.rows[0] == stored.rows[0]
+
+
 def test_tables():
     result = cpxp.study(DESIGNS, {"=1+1\x1b": "plugin"}, replications=5)
     assert "\x1b" not in repr(result) and "laplace" in repr(result)

@@ -6,6 +6,7 @@ from typing import Any, NoReturn
 from .. import __version__
 from .._backends import BACKENDS
 from .._studies.paper import PARTS, PRESETS
+from .._tasks.detect import TESTS
 from .._tasks.margins import LAWS
 from .._tasks.methods import METHOD_NAMES
 from .api import DECIMALS
@@ -109,6 +110,7 @@ def parser() -> argparse.ArgumentParser:
     _add_file_flags(locate)
 
     detect = commands.add_parser("detect", help="test whether the mean in a file changed at all")
+    detect.add_argument("--method", choices=TESTS, default="adaptive", help="the test (default adaptive)")
     detect.add_argument("--significance", **significance)
     detect.add_argument(
         "--exit-code", action="store_true", help="exit with 3 if the mean changed (default 0 either way)"

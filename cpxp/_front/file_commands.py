@@ -10,9 +10,10 @@ import numpy as np
 
 from .._backends import choose
 from .._tasks.columns import ChangedColumn
+from .._tasks.detect import p_text
 from .._tasks.labels import aligned, printable
 from .._tasks.options import probability, whole_number
-from .._tasks.results import Pattern, Status
+from .._tasks.results import MISFIT_WORDS, Pattern, Status
 from .api import detect, locate, read, segment
 from .outputs import check_outputs, note, save_figure, save_table
 from .plots import plot
@@ -76,7 +77,8 @@ def _show(args: Namespace, answer: dict[str, Any], text: list[str]) -> None:
 def run_detect(args: Namespace) -> int:
     level = probability("--significance", args.significance, 0.05)
     table, options = _load(args)
-    test = detect(table, n_resamples=max(199, math.ceil(2 / level)), **options)
+    resamples = max(999, math.ceil(2 / level)) if args.method == "permutation" else None
+    test = detect(table, method=args.method, n_resamples=resamples, **options)
     changed, verdict = float(test.pvalue) <= level, test._verdict(level)
     answer = {
         "changed": changed,
@@ -93,7 +95,7 @@ def run_locate(args: Namespace) -> None:
     table, options = _load(args)
     fit = locate(table, method=args.method, **options)
     answer = fit.to_dict(args.level, law=args.law, rng=args.seed)
-    pvalue = None if args.no_detect else round(float(detect(table, **options).pvalue), 6)
+    pvalue = None if args.no_detect else float(f"{float(detect(table, **options).pvalue):.3g}")
     (low, high), (first, last) = answer["interval"], map(printable, answer["label_interval"])
     where, ends = f"after {answer['tau']} rows", f"after {low} to {high} rows"
     if table.index is not None:
@@ -101,7 +103,7 @@ def run_locate(args: Namespace) -> None:
 
     unproven = int(fit.pattern) == Pattern.NONE if pvalue is None else pvalue > _SIGNIFICANCE
     headline, pattern = _HEADLINES[Pattern.NONE if unproven else int(fit.pattern)]
-    tested = "" if pvalue is None else f"p {'<=' if pvalue <= 0.005 else '='} {pvalue:.3g}"
+    tested = "" if pvalue is None else p_text(pvalue)
     moved = fit.changed_columns()
     text = [
         f"No evidence of a change{f' ({tested})' * bool(tested)}. What follows is only the best guess."
@@ -109,7 +111,9 @@ def run_locate(args: Namespace) -> None:
     text += [f"{headline} {where}", f"{100 * args.level:g}% interval: {ends}"]
     text += [] if unproven else [f"Pattern: {pattern}", *[f"Test of no change: {tested}"] * bool(tested)]
     text += [f"Columns that moved: {len(moved):,} of {table.shape[1]:,}", moved._text(_LISTED)]
-    if int(fit.status) != Status.OK:
+    if int(fit.status) == Status.MISFIT:
+        text.append(f"Warning: {MISFIT_WORDS}.")
+    elif int(fit.status) != Status.OK:
         text = ["No evidence of a change: no direction of change could be estimated."]
     _show(args, answer | {"pvalue": pvalue}, text)
     if args.plot:

@@ -60,7 +60,7 @@ def test(panel: Panel, resamples: int, key: Any) -> tuple[Array, Array, Array]:
     """The statistic, its p-value among so many further `resamples`, and whether the data is valid."""
     b, xp, runs = panel.b, panel.b.xp, min(_RUNS, panel.rows)
     scores, valid = _scores(panel.constant(), key, resamples + 1, runs)
-    # Each score's peak at each width is standardised over all the resamples alike, which keeps the test exact.
+    # Each score's peak at each width is standardised over all the resamples alike, so the test stays exact.
     peaks = xp.log1p(xp.stack([xp.max(level, axis=-2) for level in by_level(scores, runs)], axis=-2))
     peaks = peaks - xp.mean(peaks, axis=-1, keepdims=True)
     statistics = xp.max(

@@ -15,7 +15,7 @@ from .._backends import Backend, is_native, to_host, tree_map
 from .._tasks import margins
 from .._tasks.change_point import ChangePoint
 from .._tasks.locate import locate
-from .._tasks.methods import Method
+from .._tasks.methods import WITH_POSTERIOR, Method
 from .design import Design
 from .simulate import replications
 
@@ -98,7 +98,7 @@ class _Tracker:
         self._add("seconds", np.array([seconds / len(tau)]))
         if isinstance(fit, ChangePoint):
             estimates["step1_"] = to_host(fit.tau_step1)
-            default = "posterior" if fit.method == "adaptive" else "random_walk"
+            default = "posterior" if fit.method in WITH_POSTERIOR else "random_walk"
             laws = (default,) if self.cell.laws is None else self.cell.laws
             self.method, self.laws = (
                 fit.method,

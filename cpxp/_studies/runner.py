@@ -9,7 +9,7 @@ from typing import Any
 
 from .._backends import Backend, progress, seed_from
 from .._tasks.margins import LAWS, check_request
-from .._tasks.methods import Adaptive, Method, as_method, name_of, uses
+from .._tasks.methods import IID, Adaptive, Method, as_method, name_of, uses
 from .._tasks.options import byte_count, flag, one_of, whole_number
 from . import store
 from .cells import Cell, Settings, described, run_cell
@@ -142,7 +142,7 @@ def study(
         else tuple(one_of("law", law, LAWS) for law in ([laws] if isinstance(laws, str) else laws))
     )
     if asked == ("posterior",) and any(
-        isinstance(m, Method) and not isinstance(m, Adaptive) for m in named.values()
+        isinstance(m, Method) and not isinstance(m, Adaptive | IID) for m in named.values()
     ):
         raise ValueError(
             'The posterior law belongs to the adaptive method. Add "random_walk" for the others.'

@@ -68,7 +68,8 @@ class Detection(Result):
             )
         if pvalue != pvalue:
             return "invalid input"
-        verdict = f"{'the mean changed' if pvalue <= level else 'no evidence of a change'} ({p_text(pvalue)})"
+        verdict = "the mean changed" if pvalue <= level else "no evidence of a change"
+        verdict = f"{verdict} ({p_text(float(pvalue))})"
         return f"{verdict}, but {MISFIT_WORDS}" if to_host(self.status) == Status.MISFIT else verdict
 
     def __repr__(self) -> str:
@@ -92,8 +93,8 @@ def _test(panel: Panel, options: tuple[Adaptive | IID, float]) -> tasks.Test:
 
 def _permuted(panel: Panel, resamples: int, key: Any) -> tasks.Test:
     statistic, pvalue, valid = permutation.test(panel, resamples, key)
-    known = (panel.b.xp.where(valid, a, math.nan) for a in (statistic, pvalue))
-    return tasks.Test(*known, status_of(panel.b, valid, valid), None)
+    statistic, pvalue = (panel.b.xp.where(valid, a, math.nan) for a in (statistic, pvalue))
+    return tasks.Test(statistic, pvalue, status_of(panel.b, valid, valid), None)
 
 
 def detect(

@@ -173,7 +173,8 @@ class Footprint(NamedTuple):
     result: int
 
 
-Work = tuple[Any, ...]  # a function, its options, its `Footprint`, and any arrays that all the members share
+# A function, its options, what it holds, and perhaps arrays that all the members share.
+Work = tuple[Callable[..., Any], Any, Footprint] | tuple[Callable[..., Any], Any, Footprint, tuple[Any, ...]]
 
 
 class _Job(NamedTuple):
@@ -229,6 +230,10 @@ def compute(
         raise why_invalid(data) from None
 
 
+def _run(data: Data, job: Work, per_member: tuple[Array, ...]) -> Any:
+    return compute(data, job[0], job[1], job[2], job[3] if len(job) > 3 else (), per_member)
+
+
 def _mended(data: Data, hasty: Any, failed: Array, job: Work, per_member: tuple[Array, ...]) -> Any:
     """The `hasty` result with the members that `failed` computed in full, or None if they are not few."""
     b, xp = data.b, data.b.xp
@@ -240,7 +245,7 @@ def _mended(data: Data, hasty: Any, failed: Array, job: Work, per_member: tuple[
     if 2 * (count := max(1 << (len(members) - 1).bit_length(), _FEWEST_MENDED)) > len(marks):
         return None
     some = lambda a: xp.take(a, b.indices(np.resize(members, count)), axis=0)
-    full = compute(replace(data, array=some(data.array)), *job, per_member=tuple(map(some, per_member)))
+    full = _run(replace(data, array=some(data.array)), job, tuple(map(some, per_member)))
     places = b.indices(np.where(marks, len(marks) + np.cumsum(marks) - 1, np.arange(len(marks))))
     return tree_map(lambda *both: xp.take(xp.concat(both, axis=0), places, axis=0), hasty, full)
 
@@ -258,11 +263,11 @@ def compute_valid(
     """
     result = None
     for b in data.b.attempts(data.array)[:-1] if tries else ():
-        hasty = compute(replace(data, b=b), *job, per_member=per_member)
+        hasty = _run(replace(data, b=b), job, per_member)
         if not bool(b.xp.any(failed := invalid(hasty))):
             return hasty
         result = _mended(data, hasty, failed, job, per_member)
-    result = compute(data, *job, per_member=per_member) if result is None else result
+    result = _run(data, job, per_member) if result is None else result
     require_valid(data, invalid(result))
     return result
 

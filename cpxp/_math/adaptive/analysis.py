@@ -19,7 +19,7 @@ from .search import SLOTS, Found, blank_result, search, trimmed
 from .spectra import dictionary
 from .summary import Summary, summarise
 
-_CERTAIN = 5.0  # the evidence from which events are ranked by their size
+_CERTAIN, _AS_SURE = 5.0, 2.0  # an event with such evidence, or so near the best, may be the main one
 _MANY = 8  # significant changes, which confirm that a search was crowded
 _LEAST_ROWS, _MOST_COLUMNS = 96.0, 128.0
 _SHRINK = 4  # from one window to the next
@@ -39,7 +39,7 @@ class Analysis(NamedTuple):
 
 
 def _pvalues(b: Backend, reduced: Reduced, evidence: Array) -> Array:
-    """In shorter or wider data the closed form's evidence is lower than this one's, so its law would flatter."""
+    """The closed form's evidence is lower in shorter or wider data, where its law would flatter this one."""
     rows = b.xp.maximum(total(b, observed_rows(b, reduced.series)), _LEAST_ROWS)
     return calibration.p_value(b, evidence, rows, b.xp.minimum(reduced.census.columns(b), _MOST_COLUMNS))
 
@@ -113,13 +113,12 @@ def analyse(panel: Panel, options: Options) -> Analysis:
 
 
 def main_event(b: Backend, analysis: Analysis) -> Array:
-    """(..., 1): the slot of the certain event that best splits the levels, or else of the likeliest one."""
-    xp, found = b.xp, analysis.events
-    split = xp.maximum(along(b, analysis.plain, found.tau - 1), 0.0)
-    return xp.argmax(
-        xp.where(found.evidence > _CERTAIN, found.evidence * b.eps + split + _CERTAIN, found.evidence),
-        axis=-1,
-    )[..., None]
+    """(..., 1): the slot of the likeliest event, or of one about as sure that splits the levels better."""
+    xp, evidence = b.xp, analysis.events.evidence
+    best = xp.max(evidence, axis=-1, keepdims=True)
+    sure = (evidence > xp.minimum(best - _AS_SURE, _CERTAIN)) & (analysis.pvalues <= calibration.LEVEL)
+    split = xp.where(sure, along(b, analysis.plain, analysis.events.tau - 1), -math.inf)
+    return xp.where(xp.any(sure, axis=-1), xp.argmax(split, axis=-1), xp.argmax(evidence, axis=-1))[..., None]
 
 
 def report(b: Backend, options: Options, analysis: Analysis) -> Array:
@@ -153,7 +152,8 @@ def describe(
     placed = inference.place(b, spectra, reduced, found, given.regressors, merged, significant, slot, span)
     of = lambda a: along(b, a, slot)[..., 0]
     median = posterior_quantile(b, placed.loss[..., 1:], 0.5)
-    # With no evidence the median says little. One row at an end was taken for outliers, but is the best guess.
+    # With no evidence the median says little. One row at an end was taken for outliers, but is the best
+    # guess.
     first = xp.argmax(analysis.plain, axis=-1) + 1
     at_an_end = (first == 1) | (first == rows - 1)
     guess = xp.where(

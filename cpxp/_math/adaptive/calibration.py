@@ -27,9 +27,8 @@ class _Table(NamedTuple):
 @functools.cache
 def _table() -> _Table:
     stored = json.loads(resources.files(__package__).joinpath("null.json").read_text(encoding="utf-8"))
-    return _Table(
-        *(np.log(stored[name]) for name in ("rows", "columns", "tails")), np.array(stored["quantiles"])
-    )
+    rows, columns, tails = (np.log(stored[name]) for name in ("rows", "columns", "tails"))
+    return _Table(rows, columns, tails, np.array(stored["quantiles"]))
 
 
 def _passed(b: Backend, knots: Array, value: Array) -> Array:

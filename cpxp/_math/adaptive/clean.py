@@ -10,7 +10,8 @@ from ..._backends import Array, Backend, elementwise
 from ..vectors import along, average, clip, differences, inner, moving_sum, ramp, ratio, total
 
 _QUANTILE, _NORMAL_QUANTILE = 0.85, 2.04  # of the absolute differences, and its value for unit white noise
-# Large differences are no outliers if there are so many, or such a share: the unit is at least a fifth of them.
+# Large differences are no outliers if there are so many, or such a share: the unit is at least a fifth of
+# them.
 _FREQUENT, _FREQUENT_SHARE = 6, 0.045
 _OUTLIER = 5.0  # local standard deviations
 _AT_AN_END = 1.2  # times that, from a single neighbour

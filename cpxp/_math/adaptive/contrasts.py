@@ -13,6 +13,7 @@ import numpy as np
 from ..._backends import Array, Backend
 from ..vectors import clip, cumulative, ratio
 
+_LONGEST_MATRIX = 64  # rows
 _FEWEST_SPLITS = 16  # at any width
 # The most that a contrast adds to its width's variance, in mean squares, and what that leaves of a χ²'s mean.
 _LARGEST_SQUARE, _KEPT_SHARE = 2.0, 0.742
@@ -42,20 +43,24 @@ def levels(rows: int) -> int:
     return max(math.ceil(math.log2(rows)), 1)
 
 
+def _sides(b: Backend, a: Array) -> tuple[Array, Array]:
+    """The sums of `a` (..., T, n) before and after each split."""
+    running, places = cumulative(b, a, -2), b.kernels.table(grid, a.shape[-2])
+    low, split, high = (b.kernels.gather(running, index, -2) for index in places[:3])
+    return split - low, high - split
+
+
 def squared_contrasts(b: Backend, sums: Array, counts: Array) -> tuple[Array, Array]:
     """From the `sums` and the `counts` (..., T, n) of observed cells: each contrast squared (..., N, n), with
     mean one under unit white noise; and one where both its sides have cells. The counts may have one column.
     """
-    places = b.kernels.table(grid, sums.shape[-2])
-
-    def sides(a: Array) -> tuple[Array, Array]:
-        running = cumulative(b, a, -2)
-        low, split, high = (b.kernels.gather(running, index, -2) for index in places[:3])
-        return split - low, high - split
-
-    (early, late), (before, after) = sides(sums), sides(counts)
+    xp, rows, (before, after) = b.xp, sums.shape[-2], _sides(b, counts)
     variance = before * after * (before + after)
-    return (late * before - early * after) ** 2 / b.xp.maximum(variance, 1.0), b.cast(variance > 0)
+    # For a few rows with the same counts, one product with the contrasts of the identity is quicker.
+    by_matrix = counts.shape[-1] == 1 and rows <= min(_LONGEST_MATRIX, sums.shape[-1])
+    early, late = _sides(b, xp.eye(rows, dtype=b.dtype, device=b.device) if by_matrix else sums)
+    found = (late * before - early * after) / xp.sqrt(xp.maximum(variance, 1.0))
+    return (found @ sums if by_matrix else found) ** 2, b.cast(variance > 0)
 
 
 def by_level(a: Array, rows: int) -> list[Array]:
@@ -65,7 +70,7 @@ def by_level(a: Array, rows: int) -> list[Array]:
 
 
 def variances(b: Backend, squares: Array, usable: Array, rows: int, turns: int) -> Array:
-    """(..., levels, n): the scale of the contrasts of each width, by so many `turns` of Huber's proposal 2."""
+    """(..., levels, n): the variance of each width's contrasts, by so many `turns` of Huber's proposal 2."""
     xp, sums = b.xp, b.kernels.column_sums
 
     def winsorised(squares: Array, usable: Array) -> Array:
@@ -79,7 +84,7 @@ def variances(b: Backend, squares: Array, usable: Array, rows: int, turns: int) 
 
 
 def growth(b: Backend, sizes: Array, octaves: Array | float = 1.0) -> Array:
-    """The log ratio of each width's variance to that of the one below, which is so many `octaves` narrower."""
+    """The log ratio of each width's variance to that of the one so many `octaves` narrower."""
     found = b.xp.log(ratio(b, sizes[..., 1:, :] + b.tiny, sizes[..., :-1, :]))
     return clip(b, found, octaves * math.log(_LEAST_GROWTH), octaves * math.log(_MOST_GROWTH))
 

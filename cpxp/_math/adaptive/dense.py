@@ -145,7 +145,7 @@ def regress(b: Backend, spectra: Spectra, sample: Pool, regressors: Array, fixed
 
 
 def z_squared(b: Backend, found: Dense, design_effect: Array, ramps: Array, strict: Array) -> Array:
-    """(..., K): of the log mean z². A ramp is smooth, so noise that is not quite stationary mimics it better."""
+    """(..., K): of the log mean z². Noise that is not quite stationary mimics a ramp more easily."""
     xp = b.xp
     misfit = xp.where(ramps, _RAMP_MISFIT + 0 * found.mean, _MISFIT)
     excess = xp.log(xp.maximum(found.mean / found.expected, 1.0))

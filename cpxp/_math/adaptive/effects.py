@@ -1,4 +1,4 @@
-"""How far each column moved at one event, net of trend, season and the other changes; and which columns did."""
+"""Which columns moved at one event, and how far, net of trend, season and the other changes."""
 
 import functools
 import math
@@ -37,8 +37,8 @@ class Effects(NamedTuple):
 def _with_shared(b: Backend, own: Effects, loadings: Array, shared: Effects) -> Effects:
     """Adds what the columns owe to shared series (..., r), on which they have `loadings` (..., r, n).
 
-    Unless one of those moved, a column is judged without their noise. But a change in a few columns leaks into
-    the others through the shared series, so it must lean the same way whole.
+    Unless one of those moved, a column is judged without their noise. But a change in a few columns leaks
+    into the others through the shared series, so it must lean the same way whole.
     """
     xp = b.xp
     effect = own.effect + (shared.effect[..., None, :] @ loadings)[..., 0, :]
@@ -49,7 +49,7 @@ def _with_shared(b: Backend, own: Effects, loadings: Array, shared: Effects) -> 
 
 
 def _combinations(b: Backend, given: gls.Design, model: Array, contrast: Array) -> Array:
-    """(..., n, R): the covariance of a `contrast` (..., R) with each coefficient, under each series' model."""
+    """(..., n, R): the covariance of a `contrast` (..., R) with each coefficient, for each series."""
     table = (given.covariance @ contrast[..., None, :, None])[..., 0]
     return b.xp.take_along_axis(
         table, b.xp.broadcast_to(model[..., None], (*model.shape, table.shape[-1])), axis=-2
@@ -108,7 +108,7 @@ def _of_basis(
 
 
 def _solve(xp: Any, sums: Products) -> tuple[Array, Array, Array]:
-    """The step's estimate, its information and the residual sum of squares; with a trend where that is clear."""
+    """The step's estimate, its information and the residual sum of squares, beside any clear trend."""
     tt, gg = xp.maximum(sums.tt, 1e-12), xp.maximum(sums.gg, 1e-12)
     plain = sums.xg / gg
     left = xp.maximum(sums.xx - plain * sums.xg, _UNEXPLAINED * sums.xx)
@@ -153,7 +153,9 @@ def of_dropped(
     span: Span,
     passed: Passed,
 ) -> Effects:
-    """For every column, by one pass under AR(1) noise. The reduced panel knows better for those that it holds."""
+    """For every column, by one pass under AR(1) noise. The reduced panel knows better for those that it
+    holds.
+    """
     b, xp, rows, (cleaning, basis) = panel.b, panel.b.xp, panel.rows, passed
     row, lead = ramp(b, rows), lambda a: xp.concat([xp.zeros_like(a[..., :1]), a], axis=-1)
     inside = b.cast((row >= span.low) & (row < span.high))

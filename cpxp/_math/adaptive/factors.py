@@ -23,7 +23,7 @@ class Components(NamedTuple):
 def components(
     b: Backend, series: Array, active: Array, most: int, edge: float, overlap: float
 ) -> Components:
-    """Of `series` (..., n, T), those whose eigenvalues pass `edge` times the largest that noise would give."""
+    """Of `series` (..., n, T), those whose eigenvalues pass `edge` times the largest that noise gives."""
     xp, rows = b.xp, series.shape[-1]
     series, count = finite(b, series), total(b, active.mT)[..., 0]
     values, vectors = (xp.flip(a, axis=-1)[..., :most] for a in b.kernels.eigh(series @ series.mT))

@@ -104,7 +104,9 @@ def unit_variances(b: Backend, given: Design) -> Array:
 
 @elementwise
 def _log_likelihood(b: Backend, variance: Array, df: Array, logdet: Array, trend: tuple[Array, ...]) -> Array:
-    """The restricted likelihood. A slope's prior is as wide as its estimate, so that no steepness is unlikely."""
+    """The restricted likelihood. A slope's prior is as wide as its estimate, so that no steepness is
+    unlikely.
+    """
     trends, slope, error = trend
     prior = b.xp.log(slope * slope / variance + _TREND_SCALE * error) + 1
     return -0.5 * (df * b.xp.log(variance) + logdet + trends * prior)

@@ -1,4 +1,4 @@
-"""The statistic in closed form, for one step in independent Gaussian noise. `iid_checks` says if that holds."""
+"""The statistic in closed form, for one step in independent Gaussian noise."""
 
 import math
 from typing import NamedTuple
@@ -10,7 +10,6 @@ from ..vectors import (
     along,
     before,
     centred,
-    cumulative,
     differences,
     finite,
     inner,
@@ -93,7 +92,7 @@ def standardise(b: Backend, raw: Array, active: Array, gaps: bool) -> Kept:
 
 
 def rough_scores(b: Backend, census: Census, z2: Array, rest: Array) -> Array:
-    """(..., n): about the log Bayes factor at each split, where the dropped columns have the mean z² `rest`."""
+    """(..., n): about the log Bayes factor at each split. `rest` is the dropped columns' mean z²."""
     count, active = census.columns(b), census.active[..., None, :]
     mean = ((active @ z2)[..., 0, :] + census.dropped * rest) / count
     return b.xp.maximum(mixture.sparse_score(b, census, z2), mixture.dense_score(b, mean, count) - 2)
@@ -121,7 +120,7 @@ def fit_step(b: Backend, kept: Kept, tau: Array) -> Step:
 def _dropped_mean(
     b: Backend, found: Moments, scanned: Scanned, kept: Kept, census: Census
 ) -> tuple[Array, Array]:
-    """The dropped columns' mean z² at each split (..., T − 1), and the design effect of their sum (..., 1)."""
+    """The dropped columns' mean z² at each split (..., T − 1), and their design effect (..., 1)."""
     xp, curves, active = b.xp, scanned.curves, census.active[..., None]
     own = xp.sum((kept.cusum - b.cast(kept.information > 0)) * active, axis=-2)
     cells = total(b, curves.cells) / census.columns(b)

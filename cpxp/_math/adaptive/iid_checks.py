@@ -89,7 +89,9 @@ def variance_ratio_test(b: Backend, sums: Array, weights: Array, count: Array) -
 
 
 def largest_eigenvalue_test(b: Backend, series: Array, count: Array) -> Array:
-    """Whether `series` (..., n, T), of mean zero and variance one in `count` (..., n, 1) cells, share no factor."""
+    """Whether `series` (..., n, T), of mean zero and variance one in `count` (..., n, 1) cells, share no
+    factor.
+    """
     xp, (width, rows), series = b.xp, series.shape[-2:], series / b.xp.sqrt(count)
     edge = _FACTOR_EDGE * (1 + xp.sqrt(width / xp.max(count, axis=-2, keepdims=True))) ** 2
     power = (series @ series.mT if width <= rows else series.mT @ series) / xp.maximum(
@@ -148,7 +150,9 @@ def nothing_further(b: Backend, working: Working, sums: Array) -> Array:
 
 
 def nothing_dropped(b: Backend, working: Working, scanned: Scanned, tau: Array, cells: int) -> Array:
-    """Whether the step at `tau` explains every column's largest contrast, and the sum of their z² at every split."""
+    """Whether the step at `tau` explains every column's largest contrast, and the sum of their z² at every
+    split.
+    """
     xp, explained, curves = b.xp, working.every.explained, scanned.curves
     stray = xp.max(xp.sqrt(xp.maximum(scanned.peak, scanned.contrast)) - xp.sqrt(explained), axis=-1)
     stray = xp.maximum(stray, 0.0)

@@ -1,6 +1,5 @@
 """Where one event is: the posterior of τ, and the series along its jump."""
 
-import math
 from typing import NamedTuple
 
 from ..._backends import Array, Backend, elementwise

@@ -18,7 +18,8 @@ _RECURS, _RARE = 0.9, 0.25  # the chance that a column moves again, and how many
 _EM_ROUNDS = 3
 _TIE = 1e-4  # where no column passes a threshold, the sum of their z² decides
 _ROUGH_SLABS = (25.0, 9.0)  # for one column, and for √p of them
-# The z² that a column left out by the screen counts as. It is less than chance gives, which pays for the choice.
+# The z² that a column left out by the screen counts as. It is less than chance gives, which pays for the
+# choice.
 DROPPED_Z2 = 0.5
 
 

@@ -33,7 +33,7 @@ def _masked(a: Array, seen: Array | None) -> Array:
 
 
 def _missing(past: Past, seen: Array | None, count: int) -> list[Array] | None:
-    """One for each earlier row that is a gap. What lies before the first row counts as a cell at the centre."""
+    """One for each earlier row that is a gap. Rows before the first count as cells at the centre."""
     return None if seen is None else _history(past, 1 - seen, count)
 
 
@@ -103,7 +103,7 @@ class Loadings:
 
 @dataclass(frozen=True)
 class Runs:
-    """The clipped residual's sums over runs of rows, its short-range variance, and its largest lasting move."""
+    """The residual's sums over runs of rows, its short-range variance, and its largest lasting move."""
 
     gaps: bool
     run: int

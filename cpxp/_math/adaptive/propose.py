@@ -70,8 +70,8 @@ def _leading_component(b: Backend, series: Array) -> Array:
 
 
 def _standardised_contrasts(b: Backend, reduced: Reduced, series: Array) -> tuple[Array, Array]:
-    """Of the `series` and then their leading component: z² (..., W + 1, N) against the variance that each width
-    has with no change, and the variance of the narrowest (..., W + 1, 1).
+    """Of the `series` and then their leading component: z² (..., W + 1, N) against the variance that each
+    width has with no change, and the variance of the narrowest (..., W + 1, 1).
     """
     xp, rows, columns = b.xp, reduced.rows, reduced.series
     observed = xp.concat(
@@ -175,7 +175,8 @@ def propose(
 ) -> tuple[Changes, Array]:
     """The `changes` with further ones in their free slots, and one for each that is new.
 
-    `further` (..., T) is the dense test's evidence for one more step. With no change yet, there is always one.
+    `further` (..., T) is the dense test's evidence for one more step. With no change yet, there is always
+    one.
     """
     xp, rows, slots = b.xp, reduced.rows, changes.used.shape[-1]
     grid = b.kernels.table(contrasts.grid, rows)

@@ -65,7 +65,7 @@ class Ramps(NamedTuple):
 
     def of(self, b: Backend, found: Scan, start: Array, end: Array) -> tuple[Array, Array]:
         """The net score and information of the ramps between the rows `start` and `end`, each (..., n, C)."""
-        xp, rows, length = b.xp, self.steps.shape[-1], end - start
+        rows, length = self.steps.shape[-1], end - start
         sums = along(b, self.scores, end[..., None, :] + 1) - along(b, self.scores, start[..., None, :] + 1)
         at = lambda lag: along(b, self.kinks, lag)
         over_sums = at(2 * end + 2) - 2 * at(start + end + 2) + at(2 * start + 2)

@@ -62,7 +62,9 @@ def student_df(b: Backend, kurtosis: Array) -> Array:
 
 
 def tail_index(b: Backend, spectra: Spectra, reduced: Reduced, found: Fit, moves: Moves) -> Array:
-    """(..., W): the degrees of freedom of a Student law with the series' own tails, or the others' if heavier."""
+    """(..., W): the degrees of freedom of a Student law with the series' own tails, or the others' if
+    heavier.
+    """
     xp, count = b.xp, b.xp.maximum(total(b, moves.usable), 1.0)
     own, voters = kurtosis(b, moves.energy, count), xp.maximum(total(b, reduced.sampled), 1.0)
     error = xp.sqrt(24 * gls.of_model(b, spectra.width, found.noise.model) / count[..., 0])
@@ -186,7 +188,7 @@ def normal_scale(b: Backend, wald: Array, first: Array, first_df: Array, rest_df
 
 
 def over_models(b: Backend, log_posterior: Array, z2: Array) -> Array:
-    """The z² whose tail is the mean of the models' tails, so that the noise may adapt to a change's absence."""
+    """The z² whose tail is the mean of the models' tails, so that the noise may stand in for a change."""
     return b.xp.maximum(-2 * log_sum_exp(b, log_posterior - z2 / 2, -3), 0.0)
 
 
@@ -225,7 +227,7 @@ class Scores(NamedTuple):
 def z_squared(
     b: Backend, spectra: Spectra, reduced: Reduced, found: Fit, sides: Sides, strict: Array, serial: bool
 ) -> Scores:
-    """Unless `strict` (...), it takes each series' likeliest noise as known and Gaussian, as the search may."""
+    """Unless `strict` (...), it takes each series' likeliest noise as known and Gaussian."""
     xp, changes, noise, estimates = b.xp, found.changes, found.noise, found.estimates
     variances, used = gls.unit_variances(b, found.design)[..., found.fixed :], changes.used[..., None]
     size, own = spectra.level.shape[0], variances.mT @ chosen_models(b, found)

@@ -28,7 +28,7 @@ _LEVELS_WEIGHT = 0.05  # in the regression on the basis, beside one for the diff
 _REACH = 7.0  # times the mean lesser difference, which is about 4.6 standard deviations
 _FEWEST_RUNS = 24
 _STEEP = 100.0  # the z² of a trend that is half taken out. A milder one may be a step
-_QUOTAS = (0.17, 0.3, 0.5, 0.75, 1.0)  # cumulative: narrow contrasts, wide ones, and then `_Scan.steps`
+_QUOTAS = (0.15, 0.25, 0.55, 0.75, 1.0)  # cumulative: narrow contrasts, wide ones, and then `_Scan.steps`
 
 
 class Layout(NamedTuple):

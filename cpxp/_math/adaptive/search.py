@@ -67,7 +67,7 @@ class _State(NamedTuple):
 
 
 def _compatible(b: Backend, changes: Changes, moves: Moves, apart: int) -> Array:
-    """(..., K): of moves that would meet, only the best is made, since each took the other change as fixed."""
+    """(..., K): of moves that would meet, only the best is made, since each took the other as fixed."""
     xp, gain, order = b.xp, moves.gain, ramp(b, moves.gain.shape[-1])
     low = xp.minimum(changes.start, moves.changes.start) - apart / 2
     high = xp.maximum(changes.end, moves.changes.end) + apart / 2
@@ -219,17 +219,25 @@ def _one_round(b: Backend, spectra: Spectra, options: Options, given: Reduced, s
 
     values = b.flow.either(given.series.observed == 0, reimputed, lambda: state.values)
     crowded = state.found.crowded | (ends & (held >= SLOTS - _NEARLY_FULL))
-    last = tree_map(lambda a, blank: _resized(b, a, blank), (found.noise, weighed), state.found[2:4])
+    noise, weighed = tree_map(
+        lambda a, blank: _resized(b, a, blank), (found.noise, weighed), state.found[2:4]
+    )
     saved = b.flow.select(ends, after, state.saved)
     pool = state.pool
-    if pool is not None:
+    if (first := state.pool) is not None:
         plain = xp.max(weighed.scores.z2 @ reduced.sampled[..., None], axis=-2) > _PLAIN * total(
             b, reduced.sampled
         )
-        repooled = lambda: dense.repool(b, state.pool, found.design.regressors, options.serial)
+        repooled = lambda: dense.repool(b, first, found.design.regressors, options.serial)
         pool = b.flow.when(ends & (now.phase == 1) & plain[..., 0], repooled, pool)
     return _State(
-        proposed, new, saved, values, pool, progress, Found(state.changes, frequencies, *last, crowded)
+        proposed,
+        new,
+        saved,
+        values,
+        pool,
+        progress,
+        Found(state.changes, frequencies, noise, weighed, crowded),
     )
 
 

@@ -13,11 +13,8 @@ from ..vectors import (
     clip,
     cumulative,
     differences,
-    mean_square,
-    moving_sum,
     pick,
     ramp,
-    ratio,
     total,
 )
 from .clean import Columns, impute
@@ -201,7 +198,7 @@ class _Adjusted(NamedTuple):
 
 
 def adjust(b: Backend, columns: Columns, width: int, sought: bool) -> tuple[Array, Array, Seasons]:
-    """The columns less the seasons that the first `width` of them show; the part that is waves; the seasons."""
+    """The columns less the seasons that the first `width` show; the part that is waves; the seasons."""
     xp, (*batch, _, rows) = b.xp, columns.values.shape
     nothing = b.full((*batch, SEASONS), 0.0)
     start = _Adjusted(

@@ -73,7 +73,7 @@ def _changes_in(
     first: int,
     rows: int,
 ) -> tuple[list[Change], Array]:
-    """And the diagnostics. If there may be more changes than one search has room for, each half is searched."""
+    """And the diagnostics. If one search has no room for all the changes, each half is searched."""
     here, threshold = functools.partial(run, first, rows), b.array(level)
     change = lambda evidence, estimate: Change(first + int(estimate.tau), float(evidence), first, estimate)
     if (plain := here(_closed_form, options, threshold)) is not None and bool(plain[0]):

@@ -68,8 +68,28 @@ def _families(omega: np.ndarray, rows: int) -> list[list[np.ndarray]]:
         return 1 + height / (1 + (omega / corner) ** 4)
 
     corners = np.geomspace(1, min(0.25, 10 / rows), 7)
-    noisy = ((0.6, 1), (0.8, 0.5), (0.8, 1), (0.9, 0.25), (0.9, 0.5), (0.9, 1), (0.97, 0.12), (0.97, 0.25), (0.97, 0.5))  # fmt: skip
-    roots = ((1, 0.3), (1, 0.6), (1, 0.85), (1, 1), (0.5, 0.5), (0.8, 0.5), (0.9, 0.3), (0.9, 0.8), (0.8, -0.4))  # fmt: skip
+    noisy = (
+        (0.6, 1),
+        (0.8, 0.5),
+        (0.8, 1),
+        (0.9, 0.25),
+        (0.9, 0.5),
+        (0.9, 1),
+        (0.97, 0.12),
+        (0.97, 0.25),
+        (0.97, 0.5),
+    )
+    roots = (
+        (1, 0.3),
+        (1, 0.6),
+        (1, 0.85),
+        (1, 1),
+        (0.5, 0.5),
+        (0.8, 0.5),
+        (0.9, 0.3),
+        (0.9, 0.8),
+        (0.8, -0.4),
+    )
     short = (ar(0.3), ar(0.55), ar(0.8), boxcar(2), boxcar(5))
     return [
         [np.ones_like(omega)],
@@ -146,12 +166,9 @@ def _table(rows: int, serial: bool) -> Spectra:
     log_prior, family = _log_prior(rows)
     each = (precision, smoother / np.sqrt(variance), log_prior, level, *_lengths(rows, level, offset), family)
     members = edges[:-1, None] + np.arange(sizes.max())
-    return Spectra(
-        *(a if serial else a[:1] for a in each),
-        band=np.repeat(np.arange(len(sizes)), sizes),
-        members=np.where(members < edges[1:, None], members, 0),
-        curvature=np.r_[1.0, _curvature(np.pi * np.arange(1, rows) / rows)],
-    )
+    band, members = np.repeat(np.arange(len(sizes)), sizes), np.where(members < edges[1:, None], members, 0)
+    curvature = np.r_[1.0, _curvature(np.pi * np.arange(1, rows) / rows)]
+    return Spectra._make([*(a if serial else a[:1] for a in each), band, members, curvature])
 
 
 def dictionary(b: Backend, rows: int, serial: bool) -> Spectra:

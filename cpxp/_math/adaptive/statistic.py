@@ -1,4 +1,4 @@
-"""The evidence for each change, given the others: a log Bayes factor less the price of its place and shape."""
+"""The evidence for each change, given the others: a log Bayes factor less the price of its place."""
 
 import math
 from typing import NamedTuple
@@ -74,7 +74,9 @@ def shared_tails(
 
 
 def step_up(b: Backend, own: Array, used: Array) -> Array:
-    """As in Simes' test: a change is significant if it, or a weaker one, is at a level that grows with its rank."""
+    """As in Simes' test: a change is significant if it, or a weaker one, is at a level that grows with its
+    rank.
+    """
     xp, order = b.xp, ramp(b, own.shape[-1])
     ahead = (own[..., None, :] > own[..., None]) | (
         (own[..., None, :] == own[..., None]) & (order <= order[:, None])

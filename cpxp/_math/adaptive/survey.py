@@ -8,7 +8,7 @@ from ..._backends import Array, Parts, Past, Totals, Window
 from ..._panel import Panel, Tally, observed
 from ..vectors import ramp
 from . import contrasts
-from .screen import run_of, run_counts
+from .screen import run_counts, run_of
 
 _LEAST_VARIANCE = 1e-30  # below it a fourth power is out of any range
 UNEXPLAINED = 1e-5  # the share of a column's variance that even a noiseless step leaves
@@ -67,7 +67,7 @@ def moments(panel: Panel) -> Moments:
     b, first = panel.b, panel.rough_centre((0,))
     sums, counts = panel.fold(_Powers(panel.omit), (), first).sums
     count, pairs = counts if panel.omit else (b.full((*panel.batch, 1), panel.rows - n) for n in (0, 1))
-    return Moments(*panel.per_column(_standardised, (sums, first, count)), count, pairs)
+    return Moments._make((*panel.per_column(_standardised, (sums, first, count)), count, pairs))
 
 
 @dataclass(frozen=True)
@@ -144,7 +144,7 @@ def at_step(panel: Panel, found: Moments, early: Tally, late: Tally) -> AtStep:
 
 
 def survey(panel: Panel, screened: bool, in_range: Any) -> tuple[Moments, Scanned | None]:
-    """The scan is made only if columns are to be dropped, and skipped where `in_range` of the moments fails."""
+    """The scan is made only if columns are to be dropped, and the moments are `in_range`."""
     b = panel.b
 
     def on_strip(strip: Panel, _: Window) -> Parts:
@@ -158,9 +158,9 @@ def survey(panel: Panel, screened: bool, in_range: Any) -> tuple[Moments, Scanne
     if not screened:
         return moments(panel), None
     parts = panel.in_strips(on_strip)
-    found, peaks = parts.joined
+    found, (peak, contrast) = parts.joined
     if not panel.omit:
         found = found._replace(
             count=b.full((*panel.batch, 1), panel.rows), pairs=b.full((*panel.batch, 1), panel.rows - 1)
         )
-    return found, Scanned(*peaks, parts.summed)
+    return found, Scanned(peak, contrast, parts.summed)
