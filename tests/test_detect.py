@@ -36,7 +36,10 @@ def test_sparse_and_dense_changes_are_found(moved, jump):
     assert np.mean(cpxp.detect(xs).pvalue <= 0.05) >= 0.9
 
 
-@pytest.mark.parametrize("mean", [lambda t: (t >= 60) & (t < 75), lambda t: t**1.2 // 40 % 2])
+@pytest.mark.parametrize(
+    "mean",
+    [lambda t: (t >= 60) & (t < 75), lambda t: np.searchsorted([12, 45, 60, 71, 110, 128], t, "right") % 2],
+)
 def test_a_bump_and_a_series_that_goes_up_and_down(mean):
     xs = changing(rows=150, jump=0, batch=(5,))
     xs[..., :3] += 3 * mean(np.arange(150))[:, None]

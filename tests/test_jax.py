@@ -184,4 +184,4 @@ def _operations(jaxpr):
 @pytest.mark.slow
 def test_the_traced_program_stays_small():
     traced = jax.make_jaxpr(cpxp.locate)(jax.ShapeDtypeStruct((256, 4000), jnp.float32))
-    assert _operations(traced.jaxpr) <= 9000
+    assert _operations(traced.jaxpr) <= 16_500

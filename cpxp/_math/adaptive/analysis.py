@@ -20,10 +20,10 @@ from .spectra import dictionary
 from .summary import Summary, summarise
 
 _CERTAIN, _AS_SURE = 5.0, 2.0  # an event with such evidence, or so near the best, may be the main one
-_MANY = 8  # significant changes, which confirm that a search was crowded
-_LEAST_ROWS, _MOST_COLUMNS = 96.0, 128.0
+_MANY = 5  # significant changes, which confirm that a search was crowded
+_LEAST_ROWS, _MOST_COLUMNS = 96.0, 32.0
 _SHRINK = 4  # from one window to the next
-_ROWS_PER_SLOT = 4  # a window with fewer cannot be crowded
+LEAST_WINDOW = 6 * SLOTS  # rows. In fewer, the slots could follow values that are held for a few rows
 
 
 class Analysis(NamedTuple):
@@ -65,7 +65,10 @@ def _search(b: Backend, options: Options, reduced: Reduced) -> tuple[Reduced, Fo
 
     def attempt(last: _Attempt) -> _Attempt:
         best = xp.argmax(last.found.evidence.own, axis=-1)[..., None]
-        window = along(b, last.found.changes.middle, best), last.window[1] / _SHRINK
+        window = (
+            along(b, last.found.changes.middle, best),
+            xp.maximum(last.window[1] / _SHRINK, float(min(LEAST_WINDOW, reduced.rows))),
+        )
         found = search(b, spectra, options, _within(b, reduced, *window))
         evidence = xp.max(
             xp.where(found.changes.used > 0, found.evidence.adjusted, -math.inf), axis=-1, keepdims=True
@@ -75,7 +78,7 @@ def _search(b: Backend, options: Options, reduced: Reduced) -> tuple[Reduced, Fo
 
     whole = b.full((*reduced.batch, 1), _SHRINK * reduced.rows)
     start = _Attempt(blank_result(b, reduced), (whole, whole), whole[..., 0] < 0, whole[..., 0] > 0)
-    attempts = max(math.ceil(math.log(reduced.rows / (_ROWS_PER_SLOT * SLOTS), _SHRINK)), 0) + 1
+    attempts = max(math.ceil(math.log(reduced.rows / (2 * LEAST_WINDOW), _SHRINK)), 0) + 1
     last = b.flow.repeat(attempt, start, attempts, lambda state: state.going)
     return _within(b, reduced, *last.window), trimmed(b, reduced, last.found), last.crowded
 

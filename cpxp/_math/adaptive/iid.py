@@ -189,7 +189,7 @@ def closed_form(
     loss = (loss - xp.min(loss, axis=-1, keepdims=True)) / effect
     places = xp.maximum(total(b, b.cast(possible)), 1.0)
     over_splits = along(b, loss, step.tau - 1) / 2 + log_sum_exp(b, -loss / 2)[..., None] - xp.log(places)
-    evidence = xp.where(columns > 0, combined.log_factor(b, effect) + over_splits, -math.inf)
+    evidence = xp.where(columns > 0, combined.discounted(b, effect) + over_splits, -math.inf)
     pvalue = calibration.p_value(b, evidence, places + 1, census.columns(b))
 
     significant, nowhere = pvalue <= calibration.LEVEL, b.full((*panel.batch, 1), FAR)

@@ -84,10 +84,12 @@ class Mixture(NamedTuple):
     one: Array  # (..., K) that for exactly one series, which holds however the series are correlated
     prior: Prior  # (..., K, 1) the likeliest of the grid
 
-    def log_factor(self, b: Backend, design_effect: Array) -> Array:
+    def discounted(self, b: Backend, design_effect: Array) -> Array:
         """Correlated series count the same noise `design_effect` times over."""
-        many = b.xp.where(self.many > 0, self.many / design_effect - b.xp.log(design_effect), self.many)
-        return b.xp.logaddexp(self.one, many) - math.log(2)
+        return b.xp.where(self.many > 0, self.many / design_effect - b.xp.log(design_effect), self.many)
+
+    def log_factor(self, b: Backend, design_effect: Array) -> Array:
+        return b.xp.logaddexp(self.one, self.discounted(b, design_effect)) - math.log(2)
 
 
 def combine(b: Backend, census: Census, z2: Array, rest: Array | float = DROPPED_Z2) -> Mixture:
@@ -124,7 +126,7 @@ def recurrence(
         xp.minimum(others / sharing + _RARE / census.columns(b)[..., None], _RECURS)
         * census.active[..., None, :]
     )
-    known = xp.sum(log_factor(b, z2, Prior(chance, float(_LONE_SLABS[0]))), axis=-1) / design_effect
+    known = xp.sum(log_factor(b, z2, Prior(chance, b.kernels.table(_grid)[2][:1])), axis=-1) / design_effect
     return xp.maximum(known - alone, 0.0) * xp.maximum(1 - 2 / sharing[..., 0], 0.0)
 
 

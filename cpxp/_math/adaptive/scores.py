@@ -17,6 +17,7 @@ _LARGEST_SQUARE = 25.0  # that a cell adds to a kurtosis, so that it describes t
 _LARGEST_KURTOSIS = 20.0  # that one column passes on to the others
 _UNSEEN_TAILS = 1.5  # a sample seldom shows all of its kurtosis
 _LOCAL = 8  # rows on each side that give the variance at a change
+_BEYOND_CHANCE = 9.0  # for the square of a local score
 _FEWEST_PAIRS = (
     0.2  # the share of a column's cells with an observed neighbour, below which imputed ones serve
 )
@@ -221,6 +222,7 @@ class Scores(NamedTuple):
     inflation: Array  # of each estimate's variance, by volatility and misfit
     observed: Array  # see `observed_information`
     sudden: Array
+    unexplained: Array  # the sum of the local scores near the change, so far as they are beyond chance
     tails: Array  # (..., W)
 
 
@@ -267,4 +269,6 @@ def z_squared(
         z2 = over_models(b, doubting_ramps(b, found, null_prior), each) * used
         return z2 * joint_share(b, found, without, wald, each, z2)
 
-    return Scores(b.flow.when(strict, in_full, lenient()), inflation, observed, sudden, tails)
+    excess = xp.maximum(moves.energy - _BEYOND_CHANCE, 0.0)
+    unexplained = _between(b, excess, changes.start - _LOCAL, changes.end + _LOCAL)
+    return Scores(b.flow.when(strict, in_full, lenient()), inflation, observed, sudden, unexplained, tails)

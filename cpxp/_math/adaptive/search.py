@@ -136,7 +136,14 @@ def _blank(b: Backend, reduced: Reduced, slots: int, frequencies: Array) -> Foun
     shown = Projections(curves, zeros(slots, size), b.as_index(each), each, each, each)
     pooled = (None, None) if reduced.pool is None else (curves, zeros(rows))
     weighed = Evidence(
-        each, each, table, each, Scores(table, table, table, table, zeros(width)), shown, each > 0, *pooled
+        each,
+        each,
+        table,
+        each,
+        Scores(table, table, table, table, table, zeros(width)),
+        shown,
+        each > 0,
+        *pooled,
     )
     noise = Noise(b.as_index(zeros(width)), zeros(width), zeros(width, size), zeros(width, rows))
     return Found(listed.none(b, batch, slots), frequencies, noise, weighed, zeros() > 0)

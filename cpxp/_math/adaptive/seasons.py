@@ -155,7 +155,8 @@ def _best_pattern(b: Backend, heights: Array) -> tuple[Array, Array]:
     combs = differences(
         b.kernels.gather(cumulative(b, b.kernels.gather(covariance, grid.lags, -1)), grid.ends, -1)
     )
-    variance, period = xp.maximum(1 + covariance[..., :1] + 2 * combs, 1.0), ramp(b, combs.shape[-1]) + 2
+    period = ramp(b, combs.shape[-1]) + 2
+    variance = 1 + xp.maximum(covariance[..., :1] + 2 * combs, 0.0) * period / (period - 1)
     scores = (period - 1) / 2 * (variance - 1 - xp.log(variance)) - 1.5 * xp.log(period)
     return b.cast(xp.argmax(scores, axis=-1)) + 2, xp.max(scores, axis=-1)
 

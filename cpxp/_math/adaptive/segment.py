@@ -81,7 +81,7 @@ def _changes_in(
     found, report = here(_analyse, options)
     check(found.valid)
     slots, evidence = np.flatnonzero(b.to_host(found.pvalues <= threshold)), b.to_host(found.events.evidence)
-    if len(slots) and bool(found.crowded):
+    if len(slots) and bool(found.crowded) and _HALF * rows >= analysis.LEAST_WINDOW:
         half, middle = math.ceil(_HALF * rows), first + rows // 2
         early, late = (
             _changes_in(b, run, check, options, level, start, half)[0]

@@ -14,9 +14,10 @@ from .spectra import Spectra
 
 RAMP_PRICE = 3.0
 _POOL_PRICE = 1.0  # for the dense test, as a second look
-_SEARCH_PRICE = 1.5  # for looking beyond one step in white noise, on which the p-value is calibrated
+_SEARCH_PRICE = 1.6  # for looking beyond one step in white noise, on which the p-value is calibrated
 _PEAK_WIDTH = 3.0  # a step's posterior covers about this many rows, over its squared size
 _SHARED_PRICE = 0.6  # the kth strongest change pays this much less for each unit of log k
+_LOST = 2.0  # the log Bayes factor below which no series shows a change
 _POOL_PRIOR = 0.9  # that the dense projection has the noise of the usual column
 
 
@@ -107,17 +108,22 @@ def _projected_noise(
 
 
 def _project(
-    b: Backend, reduced: Reduced, found: Fit, scores: Scores, inclusion: Array
+    b: Backend, reduced: Reduced, found: Fit, scores: Scores, inclusion: Array, lost: Array
 ) -> tuple[Array, Array]:
     """Each series' weight (..., K, W), which is its z over its standard error so far as it moved; and what it
     adds to the variance of the projection's estimate.
+
+    A change of the wrong shape shows in no series. While it is so `lost`, it looks where the fit is worst.
     """
     xp, noise, active = b.xp, found.noise, reduced.census.active[..., None, :]
     variances = gls.unit_variances(b, found.design)[..., found.fixed :]
     errors = variances.mT @ (found.posterior * found.estimates.variance)
     sizes = xp.sqrt(ratio(b, scores.z2 * scores.observed, errors * scores.inflation))
-    weights = inclusion * sizes + b.eps**2 * active
-    weights = xp.where(noise.coefficients[..., found.fixed :].mT < 0, -weights, weights)
+    worst = ratio(b, scores.unexplained**2, xp.sqrt(noise.variance)[..., None, :]) * b.cast(lost)[..., None]
+    weights = inclusion * sizes + (worst + b.eps**2) * active
+    under_white = found.estimates.coefficients[..., 0, found.fixed :, :]
+    jumps = xp.where(lost[..., None], under_white, noise.coefficients[..., found.fixed :].mT)
+    weights = xp.where(jumps < 0, -weights, weights)
     weights = ratio(b, weights, xp.sqrt((weights * weights) @ noise.variance[..., None]))
     return weights, weights * weights * errors
 
@@ -128,7 +134,9 @@ def _of_the_series(
     xp, changes, noise, census = b.xp, found.changes, found.noise, reduced.census
     combined = mixture.combine(b, census, scores.z2)
     inclusion = mixture.inclusion(b, census, scores.z2, combined.prior)
-    weights, parts = _project(b, reduced, found, scores, inclusion)
+    weights, parts = _project(
+        b, reduced, found, scores, inclusion, (combined.one < _LOST) & ~strict[..., None]
+    )
     independent = xp.maximum(total(b, parts), b.tiny)
     parts = parts / independent
     mean = lambda a: xp.sum(parts * a, axis=-1)

@@ -1,0 +1,60 @@
+"""Switch off each correction of the default method in turn, on random cases and on any real series.
+
+    python bench/ablation.py [--first SEED] [--seeds N] [--corpus FOLDER] [NAME ...]
+
+Every row sees the same draws, so a difference from the first row is due to the correction alone.
+"""
+
+import argparse
+import contextlib
+import io
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import corpus
+import numpy as np
+import random_cases
+
+# What stands in for each function when its correction is off.
+OFF: dict[str, Callable[..., Any]] = {
+    "scores.sandwich": lambda *given: np.ones_like(given[-1]),
+    "scores.empirical_null": lambda *given: 1.0,
+    "scores.observed_information": lambda *given: np.ones_like(given[-1]),
+    "scores.tail_index": lambda b, spectra, reduced, *_: np.full_like(reduced.sampled, 1e6),
+    "scores.variance_df": lambda b, df, *_: df,
+    "scores.doubting_ramps": lambda b, found, _: found.log_posterior[..., None, :],
+    "scores.joint_share": lambda *given: 1.0,
+    "statistic.design_effect": lambda b, variance, _: np.ones_like(variance),
+    "statistic.shared_tails": lambda *given: np.ones_like(given[-1]),
+    "statistic.step_up": lambda b, own, _: own,
+    "mixture.recurrence": lambda *given: 0.0,
+    "dense.z_squared": lambda b, found, *_: 0 * found.mean,
+}
+
+
+def figures(seeds: range, folder: Path | None) -> dict[str, float]:
+    with contextlib.redirect_stdout(io.StringIO()):
+        outcomes = random_cases.measure(seeds)["all"]
+    found = {key: float(np.mean(outcomes[key])) for key in random_cases.OVERALL}
+    if folder is None:
+        return found
+    series = [
+        entry | corpus.judge(entry, corpus.ours(x, entry["task"] == "one"))
+        for entry, x in corpus.load(folder)
+    ]
+    return found | {"F1": float(np.mean([one["f1"] for one in series if one["changes"]]))}
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("names", nargs="*", default=list(OFF))
+    parser.add_argument("--first", type=int, default=50_000)
+    parser.add_argument("--seeds", type=int, default=1000)
+    parser.add_argument("--corpus", type=Path)
+    arguments = parser.parse_args()
+    for name in ["", *arguments.names]:
+        with mock.patch(f"cpxp._math.adaptive.{name}", OFF[name]) if name else contextlib.nullcontext():
+            row = figures(range(arguments.first, arguments.first + arguments.seeds), arguments.corpus)
+        print(f"{name or 'all on':30}", *(f"{key} {value:.3f}" for key, value in row.items()), flush=True)
