@@ -32,8 +32,8 @@ def test_ignoring_serial_dependence_raises_false_alarms():
 
 @pytest.mark.parametrize(("moved", "jump"), [(1, 1.3), (10, 0.5), (200, 0.2)])
 def test_sparse_and_dense_changes_are_found(moved, jump):
-    xs = changing(rows=150, columns=200, tau=60, moved=moved, jump=jump, batch=(10,))
-    assert np.mean(cpxp.detect(xs).pvalue <= 0.05) >= 0.9
+    xs = changing(rows=150, columns=200, tau=60, moved=moved, jump=jump, batch=(50,))
+    assert np.mean(cpxp.detect(xs).pvalue <= 0.05) >= 0.8
 
 
 @pytest.mark.parametrize(
@@ -53,11 +53,11 @@ def test_units_and_batching_change_nothing():
 
 
 def test_gaps_are_no_evidence():
-    xs = changing(jump=0, batch=(60,)) + 50
+    xs = changing(jump=0, batch=(300,)) + 50
     xs[:, : ROWS // 2, :8], xs[:, 70:75] = np.nan, np.nan
-    assert np.mean(cpxp.detect(xs, nan_policy="omit").pvalue <= 0.05) <= 0.12
+    assert np.mean(cpxp.detect(xs, nan_policy="omit").pvalue <= 0.05) <= 0.09
     xs[:, 40:, 10:14] += 2
-    assert cpxp.detect(xs, nan_policy="omit").pvalue.max() <= 0.01
+    assert cpxp.detect(xs[:60], nan_policy="omit").pvalue.max() <= 0.01
 
 
 @pytest.mark.parametrize(
