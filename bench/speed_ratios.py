@@ -86,7 +86,7 @@ def adaptive_in_reads(shrink: int) -> Iterator[Row]:
         return x
 
     x = stepped(z.copy())
-    yield _in_reads(f"`detect`, {_shape(x)}", z, lambda: 1000 * cpxp.detect(x).pvalue, 5)
+    yield _in_reads(f"`detect`, {_shape(x)}", z, lambda: 90 * (cpxp.detect(x).pvalue <= 0.01), 90)
     yield _in_reads(f"`segment`, {_shape(x)}", z, lambda: cpxp.segment(x).taus, [90])
     forms = {
         f"{_shape(x)}, clean": lambda: x,
