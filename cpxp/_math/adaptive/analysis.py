@@ -64,7 +64,8 @@ def _search(b: Backend, options: Options, reduced: Reduced) -> tuple[Reduced, Fo
     xp, spectra = b.xp, dictionary(b, reduced.rows, options.serial)
 
     def attempt(last: _Attempt) -> _Attempt:
-        best = xp.argmax(last.found.evidence.own, axis=-1)[..., None]
+        own = xp.where(last.found.changes.used > 0, last.found.evidence.own, -math.inf)
+        best = xp.argmax(own, axis=-1)[..., None]
         window = (
             along(b, last.found.changes.middle, best),
             xp.maximum(last.window[1] / _SHRINK, float(min(LEAST_WINDOW, reduced.rows))),

@@ -27,6 +27,7 @@ _FEWEST_ROWS, _FEWEST_WAVE_ROWS = 12, 24
 _LARGEST_MOVE = 5.0  # in units of the noise; a larger one is clipped, so that a step cannot drown the rest
 _LOBE, _BACKGROUND = 2, 18  # half Fourier frequencies on each side: of a peak, and of its background
 _PATTERN_EVIDENCE = 3.0
+_LEAST_HARMONICS = 2.0  # times their background. A long period has so many that any slight misfit adds up
 _TRIALS = 17  # frequencies about a wave's peak
 _IMPUTATIONS = 5
 
@@ -158,6 +159,7 @@ def _best_pattern(b: Backend, heights: Array) -> tuple[Array, Array]:
     period = ramp(b, combs.shape[-1]) + 2
     variance = 1 + xp.maximum(covariance[..., :1] + 2 * combs, 0.0) * period / (period - 1)
     scores = (period - 1) / 2 * (variance - 1 - xp.log(variance)) - 1.5 * xp.log(period)
+    scores = xp.where(variance > _LEAST_HARMONICS, scores, 0.0)
     return b.cast(xp.argmax(scores, axis=-1)) + 2, xp.max(scores, axis=-1)
 
 
