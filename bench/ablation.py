@@ -1,6 +1,6 @@
 """Switch off each correction of the default method in turn, on random cases and on any real series.
 
-    python bench/ablation.py [--first SEED] [--seeds N] [--corpus FOLDER] [NAME ...]
+    python bench/ablation.py [--first SEED] [--seeds N] [--corpus FOLDER ...] [NAME ...]
 
 Every row sees the same draws, so a difference from the first row is due to the correction alone.
 """
@@ -30,21 +30,23 @@ OFF: dict[str, Callable[..., Any]] = {
     "statistic.shared_tails": lambda *given: np.ones_like(given[-1]),
     "statistic.step_up": lambda b, own, _: own,
     "mixture.recurrence": lambda *given: 0.0,
+    "propose._leading_component": lambda b, series: 0 * series[..., :1, :],
+    "clean.outlying_rows": lambda b, far, _: far[..., :1, :] < 0,
     "dense.z_squared": lambda b, found, *_: 0 * found.mean,
 }
 
 
-def figures(seeds: range, folder: Path | None) -> dict[str, float]:
+def figures(seeds: range, folders: list[Path]) -> dict[str, float]:
     with contextlib.redirect_stdout(io.StringIO()):
         outcomes = random_cases.measure(seeds)["all"]
     found = {key: float(np.mean(outcomes[key])) for key in random_cases.OVERALL}
-    if folder is None:
-        return found
-    series = [
-        entry | corpus.judge(entry, corpus.ours(x, entry["task"] == "one"))
-        for entry, x in corpus.load(folder)
-    ]
-    return found | {"F1": float(np.mean([one["f1"] for one in series if one["changes"]]))}
+    for folder in folders:
+        series = [
+            entry | corpus.judge(entry, corpus.ours(x, entry["task"] == "one"))
+            for entry, x in corpus.load(folder)
+        ]
+        found[f"{folder.name} F1"] = float(np.mean([one["f1"] for one in series if one["changes"]]))
+    return found
 
 
 if __name__ == "__main__":
@@ -52,7 +54,7 @@ if __name__ == "__main__":
     parser.add_argument("names", nargs="*", default=list(OFF))
     parser.add_argument("--first", type=int, default=50_000)
     parser.add_argument("--seeds", type=int, default=1000)
-    parser.add_argument("--corpus", type=Path)
+    parser.add_argument("--corpus", type=Path, action="append", default=[])
     arguments = parser.parse_args()
     for name in ["", *arguments.names]:
         with mock.patch(f"cpxp._math.adaptive.{name}", OFF[name]) if name else contextlib.nullcontext():

@@ -19,7 +19,7 @@ from .search import SLOTS, Found, blank_result, search, trimmed
 from .spectra import dictionary
 from .summary import Summary, summarise
 
-_CERTAIN, _AS_SURE = 5.0, 2.0  # an event with such evidence, or so near the best, may be the main one
+_CERTAIN, _AS_SURE = 0.01, 2.0  # the main event has such a p-value, or evidence so near to the best
 _MANY = 5  # significant changes, which confirm that a search was crowded
 _LEAST_ROWS, _MOST_COLUMNS = 96.0, 32.0
 _SHRINK = 4  # from one window to the next
@@ -120,7 +120,7 @@ def main_event(b: Backend, analysis: Analysis) -> Array:
     """(..., 1): the slot of the likeliest event, or of one about as sure that splits the levels better."""
     xp, evidence = b.xp, analysis.events.evidence
     best = xp.max(evidence, axis=-1, keepdims=True)
-    sure = (evidence > xp.minimum(best - _AS_SURE, _CERTAIN)) & (analysis.pvalues <= calibration.LEVEL)
+    sure = analysis.pvalues <= xp.where(evidence > best - _AS_SURE, calibration.LEVEL + 0 * best, _CERTAIN)
     split = xp.where(sure, along(b, analysis.plain, analysis.events.tau - 1), -math.inf)
     return xp.where(xp.any(sure, axis=-1), xp.argmax(split, axis=-1), xp.argmax(evidence, axis=-1))[..., None]
 

@@ -5,6 +5,8 @@ from typing import NamedTuple
 from ..._backends import Array, Backend, tree_map
 from ..vectors import along, clip, ramp, shifted, total
 
+LONGEST_RAMP = 0.6  # as a share of the rows; a longer one is a trend
+
 
 class Changes(NamedTuple):
     """Each is (..., K), in order of time with the unused slots last.

@@ -17,6 +17,7 @@ _OUTLIER = 5.0  # local standard deviations
 _AT_AN_END = 1.2  # times that, from a single neighbour
 _LOCAL = 16  # rows on each side that give the local scale
 _OUTLYING_ROW = 0.2  # the share of its cells, beyond the usual, that condemns a row
+_CHANCE_CELLS = 2.0  # so many may look outlying together at a step
 _FEWEST_CELLS = 4
 _LEAST_NUGGET = 1e-8
 
@@ -116,7 +117,8 @@ def outlying_rows(b: Backend, far: Array, observed: Array) -> Array:
     """(..., 1, T): whether many more of a row's cells are `far` than their columns' rates explain."""
     over_columns = lambda a: b.xp.sum(a, axis=-2, keepdims=True)
     expected = over_columns(observed * ratio(b, total(b, far), total(b, observed)))
-    return over_columns(far) > _OUTLYING_ROW * over_columns(observed) + 2 * expected + 1
+    needed = _OUTLYING_ROW * over_columns(observed) + 2 * expected + 1
+    return over_columns(far) > b.xp.maximum(needed, _CHANCE_CELLS)
 
 
 def standardise(b: Backend, values: Array, observed: Array, outliers: bool) -> Columns:

@@ -28,7 +28,7 @@ _UNEVEN = 24.0  # the z² for a step in the rows' variance
 # gives grows as W log²(p/W), and one row of padding offsets so much of it.
 _CHOICE_PER_ROW = 64.0
 _FURTHER = 2.5  # the log Bayes factor of a second change, which chance gives about once in a thousand
-_BEATS_LINE = 2.0  # in z², by which a step must fit better than a straight trend
+_BEATS_LINE = 1.0  # the log Bayes factor that a step needs over a straight trend
 _BENT, _BEND_ROWS = 13.0, (2.0, 4.0, 8.0, 16.0, 32.0)  # the z² for a ramp's residual, and the widths tried
 _SAME_SPLIT = 0.9  # the squared correlation of two splits, beyond which one says nothing more than the other
 _TRIED_FROM, _TRIED_COLUMNS, _TRIED_ROWS = 2**22, 32, 512  # a sample is tried before so many cells are read
@@ -113,17 +113,29 @@ def cusum_of_squares_test(b: Backend, working: Working, columns: int) -> Array:
     return (xp.max(z2, axis=-1, keepdims=True) * rows <= _UNEVEN * inner(b, energy, energy))[..., 0]
 
 
-def is_a_step(b: Backend, working: Working) -> Array:
-    """Whether it fits better than a line, and its residual does not lean on each side as a ramp's does."""
-    xp, step, seen, row = b.xp, working.step, working.kept.seen, ramp(b, working.step.residual.shape[-1])
-    time = (row - total(b, row * seen) / working.kept.count) * seen
-    line = inner(b, working.kept.values, ratio(b, time, xp.sqrt(inner(b, time, time)))) * step.scale
-    lead = xp.sum(working.inclusion * (step.z * step.z - line * line), axis=-2) / working.design_effect
+def beats_a_line(b: Backend, working: Working, scanned: Scanned | None) -> Array:
+    """Whether the step has a larger Bayes factor than a straight trend, over all the columns."""
+    xp, step, kept, census = b.xp, working.step, working.kept, working.census
+    row = ramp(b, kept.values.shape[-1])
+    time = (row - total(b, row * kept.seen) / kept.count) * kept.seen
+    line = inner(b, kept.values, ratio(b, time, xp.sqrt(inner(b, time, time))))
+    plain = (xp.concat([step.z / step.scale, line], axis=-1) ** 2).mT
+    rest = 1 + 0 * plain[..., :1]
+    if scanned is not None:
+        every = xp.stack([total(b, working.every.explained), total(b, scanned.line)], axis=-2)
+        rest = xp.maximum(every - total(b, plain), 0.0) / xp.maximum(census.dropped, 1.0)[..., None]
+    factors = mixture.combine(b, census, plain * step.scale.mT**2, rest).many
+    return factors[..., 0] - factors[..., 1] > _BEATS_LINE * working.design_effect[..., 0]
+
+
+def is_sudden(b: Backend, working: Working) -> Array:
+    """Whether the residual does not lean on each side of the step, as a ramp's does."""
+    xp, step, row = b.xp, working.step, ramp(b, working.step.residual.shape[-1])
     residual, since = (working.direction.mT @ step.residual).mT, (row + 0.5 - step.tau)[..., None, :]
     tent = xp.maximum(1 - xp.abs(since) / (b.array(_BEND_ROWS)[:, None] + 0.5), 0.0)
     early, late = (xp.abs((tent * b.cast(side)) @ residual) for side in (since < 0, since > 0))
     bend = xp.max((early + late) ** 2 / inner(b, tent, tent), axis=-2) / working.design_effect
-    return ((lead > _BEATS_LINE) & (bend < _BENT))[..., 0]
+    return bend[..., 0] < _BENT
 
 
 @elementwise
@@ -182,7 +194,8 @@ def accepted(
         & largest_eigenvalue_test(b, step.residual, count)
         & cusum_of_squares_test(b, working, panel.columns)
     )
-    passed = passed & (is_a_step(b, working) | ~significant) & nothing_further(b, working, sums)
+    is_a_step = beats_a_line(b, working, scanned) & is_sudden(b, working)
+    passed = passed & (is_a_step | ~significant) & nothing_further(b, working, sums)
     return passed if scanned is None else passed & nothing_dropped(b, working, scanned, tau, cells)
 
 

@@ -3,7 +3,18 @@
 from typing import NamedTuple
 
 from ..._backends import Array, Backend, elementwise
-from ..vectors import along, average, cumulative, differences, garrote, log_sum_exp, ramp, ratio, total
+from ..vectors import (
+    along,
+    average,
+    cumulative,
+    differences,
+    garrote,
+    log_sum_exp,
+    ramp,
+    ratio,
+    t_to_z,
+    total,
+)
 from . import gls, mixture
 from .events import Events
 from .prepare import Reduced, observed_rows
@@ -16,6 +27,7 @@ FAR = 1e4  # a loss at which a row is ruled out, and which still adds and subtra
 _SURE = 30.0  # a log odds beyond which nothing is left to doubt
 _END_ERROR = 2.0  # a ramp's end is uncertain by about (this · length² / jump²)^⅓ rows
 _LEAST_UNIFORM = 0.2  # the share of the posterior that is spread over all the rows when there is no evidence
+_NEARER = 4
 _NEAR = 24  # rows on each side that give the variance about a step
 
 
@@ -94,6 +106,10 @@ def _step_loss(
         return xp.maximum(z2 @ here + path - path @ here, 0.0) * informed
 
     z2 = b.flow.when(xp.any(observed == 0, axis=(-2, -1)), by_observed_cells, z2)
+    # Much nearer to an end than the fitted row, a few large cells could outweigh the change.
+    shorter = xp.maximum(xp.minimum(ramp(b, reduced.rows), reduced.rows - ramp(b, reduced.rows)), 1.0)
+    at_an_end = _NEARER * shorter < shorter[None, :] @ here
+    z2 = xp.where(at_an_end, t_to_z(b, z2, weighed.scores.tails[..., None] * shorter), z2)
     rest, relative = (
         mixture.DROPPED_Z2 + 0 * here.mT,
         xp.minimum(ratio(b, information, information @ here), 1 / b.eps),

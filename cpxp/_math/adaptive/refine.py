@@ -8,14 +8,14 @@ import numpy as np
 from ..._backends import Array, Backend
 from ..vectors import along, clip, ramp, shifted, total
 from . import gls
-from .changes import Changes
+from .changes import LONGEST_RAMP, Changes
 from .fit import Fit
 from .propose import EDGE
 from .scan import ramps, scan
 from .spectra import Spectra
-from .statistic import RAMP_PRICE, Evidence
+from .statistic import Evidence
 
-_LONGEST_RAMP = 0.6  # as a share of the rows; a longer one is a trend
+_RAMP_PRICE = 5.5  # in log likelihood. By chance, the best ramp gains that on a true step once in a hundred
 _CLIMBS = 3
 _LEAST_GAIN = 0.5  # in log likelihood
 
@@ -69,13 +69,15 @@ def refine(b: Backend, spectra: Spectra, found: Fit, weighed: Evidence, apart: i
 
     def of_ramps(start: Array, end: Array) -> Array:
         first = clip(b, start, 0.0, rows - 2.0)
-        return log_likelihood(*tables.of(b, scanned, first, clip(b, end, first + 1, rows - 1.0))) - RAMP_PRICE
+        return (
+            log_likelihood(*tables.of(b, scanned, first, clip(b, end, first + 1, rows - 1.0))) - _RAMP_PRICE
+        )
 
     def climb(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         start, end = (
             a[..., None] + moves for a, moves in zip(state[:2], b.kernels.table(_offsets, rows), strict=True)
         )
-        fits = allowed(start, end) & (end - start > 1) & (end - start <= _LONGEST_RAMP * rows)
+        fits = allowed(start, end) & (end - start > 1) & (end - start <= LONGEST_RAMP * rows)
         values = xp.where(fits, of_ramps(start, end), -math.inf)
         best = xp.argmax(values, axis=-1)[..., None]
         return along(b, start, best)[..., 0], along(b, end, best)[..., 0], xp.max(values, axis=-1)
@@ -87,7 +89,7 @@ def refine(b: Backend, spectra: Spectra, found: Fit, weighed: Evidence, apart: i
     if weighed.dense_loss is not None:  # a projection is too sure of the shape that it was fitted to
         steps = xp.where(weighed.dense[..., None], -weighed.dense_loss / 2, steps)
         as_ramp, best_ramp = (
-            xp.where(weighed.dense, -RAMP_PRICE, as_ramp),
+            xp.where(weighed.dense, -_RAMP_PRICE, as_ramp),
             xp.where(weighed.dense, -math.inf, best_ramp),
         )
     now = xp.where(is_ramp, as_ramp, along(b, steps, changes.end[..., None])[..., 0])

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from ..._backends import Array, Backend, elementwise
 from ..vectors import along, clip, cumulative, differences, inner, log_sum_exp, ramp, ratio, t_to_z, total
 from . import gls
-from .changes import Changes
+from .changes import LONGEST_RAMP, Changes
 from .fit import Fit, chosen_models, without_changes
 from .prepare import Reduced
 from .spectra import Spectra
@@ -206,10 +206,14 @@ def doubting_ramps(b: Backend, found: Fit, null_prior: Array) -> Array:
 
 def joint_share(b: Backend, found: Fit, without: gls.Estimates, wald: Array, each: Array, z2: Array) -> Array:
     """(..., 1, W): the factor that keeps a series' changes from claiming more together than it loses without
-    them all. Spurious steps in a walk would otherwise vouch for one another.
+    them all. Spurious steps in a walk would otherwise vouch for one another. Ramps that together are as
+    long as a trend must do better than one.
     """
-    xp, estimates = b.xp, found.estimates
-    explained = xp.maximum(without.variance * without.df / estimates.variance - estimates.df, 0.0)
+    xp, estimates, changes = b.xp, found.estimates, found.changes
+    trending = without.variance[..., without.variance.shape[-2] // 2 :, :]
+    rising = total(b, (changes.length - 1) * changes.used) > LONGEST_RAMP * found.regressors.shape[-1]
+    left = xp.where(rising[..., None], xp.concat([trending, trending], axis=-2), without.variance)
+    explained = xp.maximum(left * without.df / estimates.variance - estimates.df, 0.0)
     discount = ratio(b, xp.sum(each, axis=-2), xp.sum(wald, axis=-2))
     whole = xp.minimum(explained * discount, t_to_z(b, explained, estimates.df))
     lost = over_models(b, found.log_posterior[..., None, :], whole[..., None, :])

@@ -78,33 +78,30 @@ def _compatible(b: Backend, changes: Changes, moves: Moves, apart: int) -> Array
     return (gain > 0) & ~xp.any(meet & better, axis=-1)
 
 
-def _survivors(b: Backend, found: Fit, weighed: Evidence, bonus: Array, new: Array, least: Array) -> Array:
-    """(..., K): a weak change goes, unless the one that it is most confused with is weaker still.
+def _rivals(b: Backend, found: Fit, weighed: Evidence) -> Array:
+    """(..., K, K): for each change, the one whose estimate is most correlated with its own, if any is."""
+    xp, fixed, order = b.xp, found.fixed, ramp(b, found.changes.used.shape[-1])
+    covariance = found.design.covariance[..., fixed:, fixed:]
+    variance = gls.unit_variances(b, found.design)[..., fixed:]
+    squared = (covariance / variance[..., None]) * (covariance / variance[..., None, :])
+    model = one_hot(b, weighed.projections.model, covariance.shape[-3]).mT[..., None]
+    others = found.changes.used[..., None, :] * b.cast(order != order[:, None])
+    confusion = xp.sum(model * squared, axis=-3) * others
+    return (confusion == xp.max(confusion, axis=-1, keepdims=True)) & (confusion > _CONFUSED)
+
+
+def _survivors(b: Backend, used: Array, weak: Array, rank: Array, new: Array, rivals: Array) -> Array:
+    """(..., K): a `weak` change goes, unless its rival has a lower `rank` still.
 
     Weak newcomers go before any older change does, since they take its information. The best always stays.
     """
-    xp, used, order = b.xp, found.changes.used > 0, ramp(b, new.shape[-1])
-    weak = used & (weighed.adjusted + bonus < least)
+    xp, order = b.xp, ramp(b, new.shape[-1])
     weak = weak & ((new > 0) | ~xp.any(weak & (new > 0), axis=-1, keepdims=True))
-    rank = weighed.own + bonus
-    mine, theirs = (
-        (rank[..., None], new[..., None], order[:, None]),
-        (rank[..., None, :], new[..., None, :], order),
-    )
-    weaker = (theirs[0] < mine[0]) | ((theirs[0] == mine[0]) & (theirs[2] < mine[2]))
-    weaker = xp.where(theirs[1] == mine[1], weaker, theirs[1] > mine[1])
-    others = used[..., None, :] & (order != order[:, None])
-
-    covariance, variance = (
-        found.design.covariance[..., found.fixed :, found.fixed :],
-        gls.unit_variances(b, found.design)[..., found.fixed :],
-    )
-    model = one_hot(b, weighed.projections.model, covariance.shape[-3]).mT[..., None]
-    confusion = xp.sum(
-        model * (covariance / variance[..., None]) * (covariance / variance[..., None, :]), axis=-3
-    ) * b.cast(others)
-    rival = (confusion == xp.max(confusion, axis=-1, keepdims=True)) & (confusion > _CONFUSED)
-    return used & (~weak | xp.any(rival & weaker, axis=-1) | xp.all(weaker | ~others, axis=-1))
+    mine, theirs = rank[..., None], rank[..., None, :]
+    weaker = (theirs < mine) | ((theirs == mine) & (order < order[:, None]))
+    weaker = xp.where(new[..., None, :] == new[..., None], weaker, new[..., None, :] > new[..., None])
+    best = xp.all(weaker | ~used[..., None, :] | (order == order[:, None]), axis=-1)
+    return used & (~weak | xp.any(rivals & weaker, axis=-1) | best)
 
 
 def _standing_waves(b: Backend, reduced: Reduced, found: Fit) -> Array:
@@ -189,9 +186,11 @@ def _one_round(b: Backend, spectra: Spectra, options: Options, given: Reduced, s
     moves = moves._replace(gain=moves.gain * b.cast((new > 0) | ~doubtful))
     moving = _compatible(b, changes, moves, options.apart)
     bonus = moves.gain * b.cast(moving & ((now.age < 2) & ~now.strict)[..., None])
-    kept = _survivors(
-        b, found, weighed, bonus, new, xp.where(now.strict, _KEEP + 0 * now.age, _KEEP_LENIENT)[..., None]
-    )
+    used, least = changes.used > 0, xp.where(now.strict, _KEEP + 0 * now.age, _KEEP_LENIENT)[..., None]
+    weak, rivals = used & (weighed.adjusted + bonus < least), _rivals(b, found, weighed)
+    kept = _survivors(b, used, weak, weighed.own + bonus, new, rivals)
+    # A weak change whose rival goes is weighed again where it stands, since the two hid each other.
+    moving = moving & ~(xp.any(rivals & ~kept[..., None, :], axis=-1) & (weighed.adjusted < least))
     after = b.flow.merge(moving, moves.changes, changes)._replace(used=b.cast(kept))
     after, new = in_order(b, tree_map(lambda a: padded(b, a, slots), after), padded(b, new, slots))
     frequencies = _standing_waves(b, reduced, found) if found.fixed > 1 else state.found.frequencies

@@ -12,7 +12,7 @@ from .prepare import Reduced, observed_rows
 from .scores import Scores, Sides, kurtosis, sides_of, student_df, z_squared
 from .spectra import Spectra
 
-RAMP_PRICE = 3.0
+_RAMP_PRICE = 3.0
 _POOL_PRICE = 1.0  # for the dense test, as a second look
 _SEARCH_PRICE = 1.6  # for looking beyond one step in white noise, on which the p-value is calibrated
 _PEAK_WIDTH = 3.0  # a step's posterior covers about this many rows, over its squared size
@@ -206,6 +206,6 @@ def evidence(
         loss, further = pooled.details
 
     places = xp.log(xp.maximum(total(b, observed_rows(b, reduced.series)), 2.0))
-    own = log_factor + width - places - RAMP_PRICE * b.cast(changes.length > 1) - _SEARCH_PRICE
+    own = log_factor + width - places - _RAMP_PRICE * b.cast(changes.length > 1) - _SEARCH_PRICE
     own = xp.where(changes.used > 0, own, -math.inf)
     return Evidence(own, step_up(b, own, changes.used), inclusion, effect, scores, shown, wins, loss, further)

@@ -4,9 +4,9 @@ import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from ..._backends import Array, Parts, Past, Totals, Window
+from ..._backends import Array, Backend, Parts, Past, Totals, Window
 from ..._panel import Panel, Tally, observed
-from ..vectors import ramp
+from ..vectors import ramp, ratio
 from . import contrasts
 from .screen import run_counts, run_of
 
@@ -36,7 +36,8 @@ class Curves(NamedTuple):
 
 class Scanned(NamedTuple):
     peak: Array  # (..., p) each column's largest squared CUSUM
-    contrast: Array  # (..., p) and its largest squared contrast of any width
+    contrast: Array  # (..., p) its largest squared contrast of any width
+    line: Array  # (..., p) and the z² of a straight trend
     curves: Curves
 
 
@@ -89,6 +90,15 @@ class _Cusum:
         return Totals(maxima=(z2,), by_row=Curves(z2, informed, value * value, active), by_run=(value, seen))
 
 
+def _line(b: Backend, sums: Array, counts: Array) -> Array:
+    """(..., p): the z² of a straight trend, from the `sums` over runs of columns with mean zero."""
+    time = (ramp(b, sums.shape[-2]) - sums.shape[-2] / 2)[None, :]
+    spread = (time * time) @ counts - ratio(
+        b, (time @ counts) ** 2, b.kernels.column_sums(counts)[..., None, :]
+    )
+    return ((time @ sums) ** 2 / b.xp.maximum(spread, 1.0))[..., 0, :]
+
+
 def scan(panel: Panel, found: Moments) -> Parts:
     """A `Scanned`, with its curves `summed` and the rest `joined`."""
     b, xp, rows, run = panel.b, panel.b.xp, panel.rows, run_of(panel.rows)
@@ -99,11 +109,12 @@ def scan(panel: Panel, found: Moments) -> Parts:
         precision = None if gaps else inside * rows / xp.maximum(split * (rows - split), 1.0)
         totals = panel.fold(_Cusum(gaps, run), precision, (found.mean, scale, found.count if gaps else None))
         (sums, counts), curves = totals.by_run, totals.by_row
-        squares = contrasts.squared_contrasts(b, sums, counts if gaps else run_counts(b, rows))[0]
+        counts = counts if gaps else run_counts(b, rows)
+        contrast = xp.max(contrasts.squared_contrasts(b, sums, counts)[0], axis=-2)
         if not gaps:
             active = xp.sum(b.cast(scale > 0), axis=-1, keepdims=True)
             curves = curves._replace(informed=active * inside, cells=active + 0 * inside)
-        return Parts(joined=(totals.maxima[0], xp.max(squares, axis=-2)), summed=curves)
+        return Parts(joined=(totals.maxima[0], contrast, _line(b, sums, counts)), summed=curves)
 
     return (
         b.flow.either(found.count < rows, lambda: with_gaps(True), lambda: with_gaps(False))
@@ -150,7 +161,7 @@ def survey(panel: Panel, screened: bool, in_range: Any) -> tuple[Moments, Scanne
     def on_strip(strip: Panel, _: Window) -> Parts:
         found = moments(strip)
         zeros = lambda size: b.full((*strip.batch, size), 0.0)
-        nothing = lambda: Parts((zeros(strip.columns),) * 2, Curves(*[zeros(strip.rows)] * 4))
+        nothing = lambda: Parts((zeros(strip.columns),) * 3, Curves(*[zeros(strip.rows)] * 4))
         scanned = b.flow.either(in_range(found), lambda: scan(strip, found), nothing)
         shared = found if strip.omit else found._replace(count=None, pairs=None)
         return scanned._replace(joined=(shared, scanned.joined))
@@ -158,9 +169,9 @@ def survey(panel: Panel, screened: bool, in_range: Any) -> tuple[Moments, Scanne
     if not screened:
         return moments(panel), None
     parts = panel.in_strips(on_strip)
-    found, (peak, contrast) = parts.joined
+    found, each = parts.joined
     if not panel.omit:
         found = found._replace(
             count=b.full((*panel.batch, 1), panel.rows), pairs=b.full((*panel.batch, 1), panel.rows - 1)
         )
-    return found, Scanned(peak, contrast, parts.summed)
+    return found, Scanned._make((*each, parts.summed))
