@@ -1,12 +1,9 @@
 """Noise that breaks the paper's assumptions, for the coverage table."""
 
-from collections.abc import Callable
-
 import numpy as np
+from scenarios import Spoil
 
 from cpxp import Design
-
-Spoil = Callable[[np.ndarray, np.random.Generator], None]
 
 T, P, TAU = 400, 100, 160
 

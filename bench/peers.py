@@ -1,5 +1,8 @@
 """The other tools, called as their users would call them."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 import ruptures
 from scipy.stats import median_abs_deviation
@@ -11,6 +14,11 @@ def rescaled(x: np.ndarray) -> np.ndarray:
     """Each column over the MAD of its differences. The peers expect noise of unit variance."""
     scale = median_abs_deviation(np.diff(x, axis=-2), axis=-2, scale="normal", keepdims=True) / np.sqrt(2)
     return x / np.where(scale > 0, scale, 1)
+
+
+def rival(fn: Callable[[np.ndarray], Any]) -> Callable[[np.ndarray], list[Any]]:
+    """For `cpxp.study`: `fn` of each data set of a batch, rescaled."""
+    return lambda xs: [fn(x) for x in rescaled(xs)]
 
 
 def esac_scores(x: np.ndarray) -> np.ndarray:

@@ -1,12 +1,14 @@
 """The simulated scenarios of the accuracy benchmarks."""
 
-import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 import cpxp
 from cpxp import Design
+
+Spoil = Callable[[np.ndarray, np.random.Generator], None]
+Draw = Callable[[np.random.Generator], tuple[np.ndarray, Sequence[int]]]
 
 NOISES = {
     "independent": {"rho": 0},
@@ -48,17 +50,22 @@ def in_units(x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return (x + rng.normal(0, 10, shape)) * rng.lognormal(0, 1, shape)
 
 
-def batches(design: Design, count: int, name: str) -> Iterator[tuple[np.ndarray, np.random.Generator]]:
-    """`count` data sets, a few at a time, with a generator for any further changes to them."""
-    rng = np.random.default_rng(zlib.crc32(name.encode()))
-    size = max(1, 10**7 // (design.T * design.p))
-    for done in range(0, count, size):
-        yield cpxp.simulate(design, size=min(size, count - done), rng=rng).x, rng
+def drawn(design: Design, spoil: Spoil | None = None, taus: Sequence[int] | None = None) -> Draw:
+    """The design as a function for `cpxp.study`, in real units. `spoil` changes a batch of one in place."""
+
+    def draw(rng: np.random.Generator) -> tuple[np.ndarray, Sequence[int]]:
+        x = cpxp.simulate(design, size=1, rng=rng).x
+        if spoil is not None:
+            spoil(x, rng)
+        return in_units(x[0], rng), design.taus if taus is None else taus
+
+    return draw
 
 
-def with_five_changes(noise: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def add_five_changes(xs: np.ndarray, rng: np.random.Generator) -> None:
     """Changes that move 1, 5, 10, 50 and all of the columns."""
-    x, p = noise.copy(), noise.shape[1]
+    p = xs.shape[-1]
     for tau, moved, length in zip(CHANGES, (1, 5, 10, 50, p), (3, 3, 3, 3, 4.5), strict=True):
-        x[tau:, rng.choice(p, moved, replace=False)] += rng.choice([-1, 1], moved) * length / np.sqrt(moved)
-    return x
+        xs[:, tau:, rng.choice(p, moved, replace=False)] += (
+            rng.choice([-1, 1], moved) * length / np.sqrt(moved)
+        )

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import peers
 from hard_cases import NOISES, Case
-from scenarios import CHANGES, with_five_changes
+from scenarios import CHANGES, add_five_changes
 from timing import check, clear_change, duration, locating, one_read, peak_bytes, race, usable_backends
 
 import cpxp
@@ -155,7 +155,8 @@ def against_peers(shrink: int) -> Iterator[Row]:
         x = clear_change(rows, columns, "float64")
         times = [check(timing, int(0.4 * rows)) for timing in race(locating(x), lambda: peer(x))]  # noqa: B023
         yield _row(f"{_shape(x)}, against {name}", times[1] / times[0], "× faster", *times)
-    x = with_five_changes(cpxp.simulate(T=600, p=500, scale=0, rho=0, rng=0).x, np.random.default_rng(0))
+    x = cpxp.simulate(T=600, p=500, scale=0, rho=0, rng=0).x
+    add_five_changes(x[None], np.random.default_rng(0))
     ours, theirs = race(lambda: cpxp.segment(x).taus, lambda: peers.seeded_esac(x))
     name = f"`segment` on {_shape(x)}, against seeded ESAC"
     yield _row(name, theirs.seconds / check(ours, CHANGES), "× faster", ours.seconds, theirs.seconds)

@@ -7,8 +7,8 @@ from ._front.plots import plot
 from ._front.tables import Table
 from ._studies.design import Design
 from ._studies.results import Study
-from ._studies.runner import study
 from ._studies.simulate import Simulation, simulate
+from ._studies.study import study
 from ._tasks.change_point import ChangePoint
 from ._tasks.detect import Detection
 from ._tasks.methods import IID, Adaptive, Inspect, PlugIn

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from scipy import linalg, stats
+from scipy import linalg, special, stats
 
 import cpxp
 from cpxp import Design
@@ -82,8 +82,51 @@ def test_own_means_and_seeds():
         ({"ar": (0.7, 0.4)}, "not stationary"),
         ({"noise": "cauchy"}, "'gaussian', 'laplace'"),
         ({"mean_after": [1, 2]}, "p=50 entries"),
+        ({"tau": (90, 30)}, "rising"),
+        ({"covariance": -np.eye(50)}, "negative eigenvalue"),
+        ({"var": np.eye(50)}, "not stationary"),
+        ({"var": np.eye(3)}, "needs"),
+        ({"garch": (0.5, 0.5)}, "sum below 1"),
+        ({"long_memory": 0.5}, "between"),
     ],
 )
 def test_bad_designs(design, message):
     with pytest.raises(ValueError, match=message):
         Design(**design)
+
+
+def test_a_covariance_of_one_s_own():
+    covariance = [[4, -1, 0], [-1, 1, 0.5], [0, 0.5, 2]]
+    np.testing.assert_allclose(np.cov(noise(p=3, s=0, covariance=covariance).T), covariance, atol=0.1)
+
+
+def test_a_vector_autoregression_is_recovered_by_least_squares(put):
+    var = np.array([[[0.5, 0.3], [0, 0.2]], [[0, 0], [-0.4, 0.1]]])
+    x = to_host(noise(T=100, size=100, p=2, s=0, var=var, like=put(np.zeros(1))))
+    lagged = np.concatenate([x[:, 1:-1], x[:, :-2]], axis=-1).reshape(-1, 4)
+    np.testing.assert_allclose(
+        np.linalg.lstsq(lagged, x[:, 2:].reshape(-1, 2))[0].T, np.hstack(var), atol=0.04
+    )
+
+
+def test_garch_has_bollerslev_s_moments(put):
+    alpha, beta = 0.15, 0.6
+    x = to_host(noise(T=100, size=20, p=300, rho=0, garch=(alpha, beta), like=put(np.zeros(1))))
+    first = alpha * (1 - alpha * beta - beta**2) / (1 - 2 * alpha * beta - beta**2)
+    squares = np.corrcoef(x[:, 1:].ravel() ** 2, x[:, :-1].ravel() ** 2)[0, 1]
+    assert (x.var(), squares) == pytest.approx((1, first), abs=0.02)
+
+
+def test_long_memory_has_hosking_s_correlations(put):
+    x = to_host(noise(T=64, size=20, p=500, rho=0, long_memory=0.3, like=put(np.zeros(1))))
+    lags = np.array([0, 1, 10, 60])
+    expected = special.gamma(0.7) / special.gamma(0.3) * special.gamma(lags + 0.3) / special.gamma(lags + 0.7)
+    np.testing.assert_allclose([np.mean(x[:, k:] * x[:, : 64 - k]) for k in lags], expected, atol=0.025)
+
+
+def test_several_changes():
+    means = [[5, 0], [5, 5], [0, 0]]
+    truth = cpxp.simulate(T=4000, p=2, tau=(0.25, 2000, 0.75), mean_after=means, ar=0.2, rng=0)
+    assert truth.tau.tolist() == [1000, 2000, 3000] and truth.mean_after.tolist() == means
+    np.testing.assert_allclose(truth.x.reshape(4, -1, 2).mean(axis=1), [[0, 0], *means], atol=0.15)
+    assert Design(tau=[50, 100], p=2, s=1).means().tolist() == [[1, 0], [0, 1], [1, 0]]

@@ -90,13 +90,13 @@ def test_a_file_of_something_else_is_left_alone(tmp_path):
     path = tmp_path / "study.jsonl"
     header = json.loads(VERSION_1.read_text().splitlines()[0])
     for text, message in [
-        (VERSION_1.read_text(), r"other settings \(.*replications"),
+        (VERSION_1.read_text(), r"other settings \(rng=0"),
         ("my notes\n", "not a cpxp study file"),
         (json.dumps(header | {"version": 99}) + "\n", "Upgrade cpxp"),
     ]:
         path.write_text(text)
         with pytest.raises(ValueError, match=message):
-            cpxp.study(DESIGNS, "plugin", replications=7, path=path)
+            cpxp.study(DESIGNS, "plugin", replications=7, path=path, rng=1)
         assert path.read_text() == text
 
 

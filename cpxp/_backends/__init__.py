@@ -5,6 +5,7 @@ from .flow import InvalidData
 from .folds import LONGEST_RUN, Past, Step, Totals
 from .host import HostArray, in_memory, is_sparse
 from .kernels import elementwise
+from .numpy_.threads import allowed as allowed_threads
 from .pieces import Array, Parts, Window, leaves, tree_map
 from .progress import progress
 from .room import ALWAYS_FITS
@@ -34,6 +35,7 @@ __all__ = [
     "Step",
     "Totals",
     "Window",
+    "allowed_threads",
     "choose",
     "describe",
     "describe_folds",

@@ -147,6 +147,7 @@ def parser() -> argparse.ArgumentParser:
     add("--part", choices=PARTS, help="half of A or B (default both)")
     add("--replications", type=int, metavar="N", help="of each cell (default as in the paper)")
     add("--output", metavar="FILE", help="the file to write and resume (default cpxp-study-PRESET.jsonl)")
+    add("--workers", type=int, default=1, metavar="N", help="processes to run it on (default 1)")
     add("--csv", metavar="FILE", help="save every statistic (default none)")
     add("--plot", metavar="FILE", help="save a picture as .png, .pdf or .svg (default none)")
     _add_running(study)

@@ -80,7 +80,7 @@ def run_study(args: Namespace) -> None:
     b = backend_for(args.backend, None, byte_count(args.memory))
     settings = Settings(0.95, 3000, whole_number("--seed", args.seed, 0), keep=False)
     begin = lambda done: note(f"{done} of {len(cells)} cells are in {path}; the same command resumes")
-    study = run_cells(b, cells, settings, path, begin)
+    study = run_cells(b, cells, settings, path, begin, whole_number("--workers", args.workers, 1))
     print(study, *[paper.comparison_text(study)] if tables else [], sep="\n\n", flush=True)
     if args.csv:
         study.to_csv(args.csv)

@@ -8,6 +8,7 @@ import numpy as np
 from .._backends import Window, to_host
 from .._math.adaptive.inference import FAR
 from .._panel import Source
+from .._studies.results import Study
 from .._tasks.change_point import ChangePoint
 from .._tasks.columns import strongest
 from .._tasks.inputs import accept
@@ -17,6 +18,7 @@ from .._tasks.results import Pattern
 from .._tasks.segmentation import Segmentation
 from .pictures import Change, Picture, describe, matplotlib_module
 from .stacks import laid_out
+from .study_plots import plot_study
 from .tables import Reading
 
 _HEIGHTS = {"projection": 2.4, "scan": 1.4, "columns": 2.8, "levels": 1.2}  # inches, in the order of drawing
@@ -164,7 +166,7 @@ def _time_axis(ax: Any, picture: Picture, shade: bool) -> None:
 
 
 def plot(
-    result: ChangePoint | Segmentation,
+    result: ChangePoint | Segmentation | Study,
     x: Any = None,
     *,
     panel: str | None = None,
@@ -190,6 +192,8 @@ def plot(
     time_axis, column_axes : optional
         As they were given to `locate` or `segment`.
     """
+    if isinstance(result, Study):
+        return plot_study(result, panel, ax)
     count = 1 if ax is not None else 2 if x is None else 3 + isinstance(result, Segmentation)
     names = list(_HEIGHTS)[:count] if panel is None else [one_of("panel", panel, _HEIGHTS)]
     picture, source = describe(result, level), None

@@ -1,17 +1,19 @@
-"""Simulated noise. Dependence along either axis is a linear filter, applied as matrix products."""
+"""Simulated noise: independent rows, and then their dependence in time."""
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from .._backends import Array, Backend
+from .._backends import Array, Backend, Parts, Window
 from .._math.laws import random_walk
-from .design import Design
+from .design import Design, Matrix, side_by_side, spectral_radius
 
 # Up to this many columns, non-Gaussian noise is multiplied by the exact symmetric root, as in the paper.
 EXACT_ROOT_COLUMNS = 2000
+_FORGOTTEN = 1e-3  # of a recursion's start, by the end of its run-in
 _NEGLIGIBLE = 1e-6  # a filter tap that is dropped; correlations are right to about this much
 
 Taps = tuple[float, ...]
@@ -39,10 +41,11 @@ def _symmetric_taps(rho: float) -> Taps:
 
 
 @functools.lru_cache(maxsize=8)
-def _symmetric_root(rho: float, columns: int) -> np.ndarray:
-    index = np.arange(columns)
-    values, vectors = np.linalg.eigh(rho ** np.abs(index[:, None] - index))
-    return (vectors * np.sqrt(values)) @ vectors.T
+def _symmetric_root(covariance: Matrix | float, columns: int) -> np.ndarray:
+    """Of a matrix, or of the Toeplitz one with this correlation between neighbours."""
+    lags = np.abs(np.arange(columns)[:, None] - np.arange(columns))
+    values, vectors = np.linalg.eigh(covariance if isinstance(covariance, Matrix) else covariance**lags)
+    return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
 
 
 @functools.lru_cache(maxsize=16)
@@ -63,7 +66,7 @@ def _filter(b: Backend, innovations: Array, taps: Taps, size: int) -> Array:
     xp, width = b.xp, len(taps) - 1
     if not width:
         return innovations
-    lead, band = innovations.shape[:-1], b.array(_band(taps, width))
+    lead, band = innovations.shape[:-1], b.kernels.table(_band, taps, width)
     runs = xp.reshape(innovations, (-1, width))
     own, next_ = (xp.reshape(runs @ half, (*lead, -1)) for half in (band[:width, :], band[width:, :]))
     return own[..., :size] + next_[..., width : width + size]
@@ -86,6 +89,8 @@ def _innovations(b: Backend, design: Design, key: Any, shape: tuple[int, ...]) -
 
 def _column_taps(design: Design) -> Taps | None:
     """The filter across the columns, or None for the exact symmetric root."""
+    if design.covariance is not None:
+        return None
     if design.rho == 0:
         return (1.0,)
     if design.noise == "gaussian" and design.p > 100:  # every root gives the same law; this is the shortest
@@ -94,21 +99,85 @@ def _column_taps(design: Design) -> Taps | None:
 
 
 def independent_rows(b: Backend, design: Design, key: Any, rows: int) -> Array:
-    """(rows, p) of noise with Toeplitz correlation between the columns."""
+    """(rows, p) of noise with the design's covariance between the columns."""
     taps = _column_taps(design)
     if taps is None:
-        return _innovations(b, design, key, (rows, design.p)) @ b.array(_symmetric_root(design.rho, design.p))
+        root = b.kernels.table(_symmetric_root, design.covariance or design.rho, design.p)
+        return _innovations(b, design, key, (rows, design.p)) @ root
     return _filter(b, _innovations(b, design, key, (rows, _padded(design.p, taps))), taps, design.p)
+
+
+@functools.lru_cache(maxsize=8)
+def _fractional_gain(order: float, rows: int) -> np.ndarray:
+    """The root of the spectrum of a circulant that holds ARFIMA(0, d, 0)'s correlations exactly."""
+    lags = np.arange(1, rows + 1)
+    correlations = np.cumprod(np.r_[1, (lags - 1 + order) / (lags - order)])
+    return np.sqrt(np.maximum(np.fft.hfft(correlations)[: rows + 1], 0))
+
+
+def _run_in(persistence: float) -> int:
+    return math.ceil(math.log(_FORGOTTEN) / math.log(max(persistence, _FORGOTTEN)))
+
+
+@functools.lru_cache(maxsize=8)
+def _var_run_in(var: Matrix) -> int:
+    return _run_in(spectral_radius(var)) + math.prod(var.shape[:-2])
+
+
+def _lengths(design: Design) -> tuple[int, int, int, int]:
+    """The rows that go into the volatility, the long memory, the ARMA filter and the autoregression."""
+    for_var = design.T + (0 if design.var is None else _var_run_in(design.var))
+    for_arma = _padded(for_var, _arma_taps(design.ar, design.ma))
+    for_memory = for_arma * (2 if design.long_memory else 1)
+    return for_memory + (_run_in(sum(design.garch)) if design.garch else 0), for_memory, for_arma, for_var
 
 
 def rows_needed(design: Design) -> int:
     """Independent rows that `serially_dependent` uses up, with its run-in."""
-    return _padded(design.T, _arma_taps(design.ar, design.ma))
+    return _lengths(design)[0]
+
+
+def _recursion(
+    b: Backend, step: Callable[[Array, Array], tuple[Array, Array]], series: Array, state: Array
+) -> Array:
+    """`step(row, state)` gives a row (..., p) and the next state. `series` is (..., p, T)."""
+
+    def one_row(w: Window, state: Array) -> tuple[Parts, Array]:
+        row, state = step(w.of(series)[..., 0], state)
+        return Parts(joined=row[..., None]), state
+
+    return b.flow.chain(one_row, series.shape[-1], 1, state).joined
+
+
+def _with_garch(b: Backend, alpha: float, beta: float, series: Array) -> Array:
+    def step(shock: Array, variance: Array) -> tuple[Array, Array]:
+        return shock * b.xp.sqrt(variance), 1 - alpha - beta + (alpha * shock * shock + beta) * variance
+
+    return _recursion(b, step, series, b.xp.ones_like(series[..., 0]))
+
+
+def _with_var(b: Backend, var: Matrix, series: Array) -> Array:
+    matrices, columns = b.kernels.table(side_by_side, var), series.shape[-2]
+
+    def step(shock: Array, lagged: Array) -> tuple[Array, Array]:
+        row = shock + lagged @ matrices.mT
+        return row, b.xp.concat([row, lagged[..., : lagged.shape[-1] - columns]], axis=-1)
+
+    return _recursion(b, step, series, b.full((*series.shape[:-2], matrices.shape[-1]), 0.0))
 
 
 def serially_dependent(b: Backend, design: Design, rows: Array) -> Array:
-    taps = _arma_taps(design.ar, design.ma)
-    return rows if len(taps) == 1 else _filter(b, rows.mT, taps, design.T).mT
+    """(..., T, p), from `rows_needed` independent rows."""
+    xp, series, (_, for_memory, for_arma, for_var) = b.xp, rows.mT, _lengths(design)
+    if design.garch:
+        series = _with_garch(b, design.garch[0], design.garch[1], series)[..., -for_memory:]
+    if design.long_memory:
+        gain = b.kernels.table(_fractional_gain, design.long_memory, for_arma)
+        series = xp.fft.irfft(xp.fft.rfft(series) * gain)[..., :for_arma]
+    series = _filter(b, series, _arma_taps(design.ar, design.ma), for_var)
+    if design.var is not None:
+        series = _with_var(b, design.var, series)[..., -design.T :]
+    return series.mT
 
 
 def loadings(b: Backend, design: Design, key: Any) -> Array:

@@ -1,154 +1,136 @@
-"""Running a grid of designs and methods."""
+"""Running a grid of designs and methods: what is missing is cut into jobs, and each is saved as it ends."""
 
+import contextlib
+import itertools
 import json
-import os
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from .._backends import Backend, progress, seed_from
-from .._tasks.margins import LAWS, check_request
-from .._tasks.methods import IID, Adaptive, Method, as_method, name_of, uses
-from .._tasks.options import byte_count, flag, one_of, whole_number
-from . import store
-from .cells import Cell, Settings, described, run_cell
+import numpy as np
+
+from .._backends import Backend, progress
+from .._tasks.labels import printable
+from .._tasks.methods import Adaptive, uses
+from . import store, workers
+from .cells import Cell, Settings, described, shortened
 from .design import Design
-from .results import Study, assemble
-from .simulate import backend_for, require_room
+from .jobs import Job
+from .records import ENGINE, Owner, Record, missing, sample_of
+from .results import FilePath, Study, assemble
+from .simulate import require_room
 
-_ENGINE = 3  # raised whenever the default method gives other answers; the first release stored none
+# A job has about this many rows' worth of replications, since fits with one δ share their random walks.
+_JOB_ROWS, _ASSUMED_ROWS = 2**18, 2**10
+_JOBS_PER_WORKER = 8
+
+Ledger = list[dict[str, tuple[Owner, list[Record]]]]  # by cell and by method
 
 
-def _warn_of_two_versions(
-    path: Any, cells: list[Cell], finished: list[dict[str, Any]], waiting: list[int]
-) -> None:
-    older = [record["cell"] for record in finished if record.get("engine") != _ENGINE]
-    adaptive = lambda index: any(uses(method, Adaptive) for method in cells[index].methods.values())
-    if any(map(adaptive, older)) and (waiting or len(older) < len(finished)):
+def _ledger(cells: list[Cell], shared: dict[str, Any], stored: list[Record]) -> Ledger:
+    by_owner: dict[str, list[Record]] = {}
+    for record in stored:
+        by_owner.setdefault(record.owner.key, []).append(record)
+
+    def entries(cell: Cell) -> Iterator[tuple[str, tuple[Owner, list[Record]]]]:
+        design = shortened(described(cell.design))
+        for name, method in cell.methods.items():
+            owner = Owner(*json.loads(json.dumps([design, cell.laws, shared, name, described(method)])))
+            yield name, (owner, list(by_owner.get(owner.key, ())))
+
+    return [dict(entries(cell)) for cell in cells]
+
+
+def _gaps(cells: list[Cell], ledger: Ledger) -> Iterator[tuple[int, Cell, range]]:
+    """Runs of replications, each with the methods that lack it."""
+    for place, (cell, entries) in enumerate(zip(cells, ledger, strict=True)):
+        lacking = np.array([missing(records, cell.replications) for _, records in entries.values()])
+        edges = [0, *(np.flatnonzero(np.diff(lacking).any(axis=0)) + 1).tolist(), cell.replications]
+        for start, stop in itertools.pairwise(edges):
+            if methods := dict(itertools.compress(cell.methods.items(), lacking[:, start])):
+                yield place, cell._replace(methods=methods), range(start, stop)
+
+
+def _jobs(b: Backend, gaps: list[tuple[int, Cell, range]], settings: Settings, crew: int) -> list[Job]:
+    total, jobs = sum(len(numbers) for *_, numbers in gaps), []
+    share = total if crew == 1 else -(-total // (_JOBS_PER_WORKER * crew))
+    for place, cell, numbers in gaps:
+        most = min(share, max(_JOB_ROWS // getattr(cell.design, "T", _ASSUMED_ROWS), 1))
+        size = -(-len(numbers) // -(-len(numbers) // most))
+        backend = b.name, f"float{8 * b.itemsize}", b.memory
+        jobs += [
+            Job(place, cell, numbers[i : i + size], settings, backend) for i in range(0, len(numbers), size)
+        ]
+    return jobs
+
+
+def _warn_of_two_versions(path: Any, cells: list[Cell], ledger: Ledger, jobs: list[Job]) -> None:
+    adaptive = lambda cell: [name for name, method in cell.methods.items() if uses(method, Adaptive)]
+    engines = {ENGINE for job in jobs if adaptive(job.cell)} | {
+        record.engine
+        for cell, entries in zip(cells, ledger, strict=True)
+        for name in adaptive(cell)
+        for record in entries[name][1]
+    }
+    if len(engines) > 1:
         warnings.warn(
-            f"The adaptive rows of {path} come from two versions of that method: "
-            "an earlier release of cpxp made "
-            f"{len(older)} of its {len(cells)} cells. "
-            "To compare like with like, run the study again into a new file.",
+            f"The adaptive rows of {path} come from two versions of that method, since another release "
+            "of cpxp made some of them. To compare like with like, run the study again into a new file.",
             stacklevel=4,
         )
+
+
+def _warn_of_failures(study: Study) -> None:
+    """A rival that fails now and then is in the table. One that always fails is more likely a mistake."""
+    for row in study.rows:
+        if row["failed"] == row["replications"]:
+            error = next(
+                e["error"] for e in study.errors if (e["cell"], e["method"]) == (row["cell"], row["method"])
+            )
+            warnings.warn(
+                f"The method {row['method']!r} raised on every replication of a design: {printable(error)}",
+                stacklevel=4,
+            )
+            return
 
 
 def run_cells(
     b: Backend,
     cells: list[Cell],
     settings: Settings,
-    path: str | os.PathLike[str] | None,
+    path: FilePath | None,
     begin: Callable[[int], None] | None = None,
+    crew: workers.Workers = 1,
 ) -> Study:
     """`begin` is told how many cells were finished before, once the file has been accepted."""
     for cell in cells:
-        require_room(b, cell.design, 1)
-    recipe = {
-        **settings._asdict(),
-        "backend": b.name,
-        "dtype": f"float{8 * b.itemsize}",
-        "designs": [described(cell.design) for cell in cells],
-        "methods": [{name: described(method) for name, method in cell.methods.items()} for cell in cells],
-        "replications": [cell.replications for cell in cells],
-        "laws": [cell.laws for cell in cells],
-    }
-    recipe = json.loads(json.dumps(recipe))
-    finished = [] if path is None else store.resume(Path(path), recipe)
-    waiting = sorted(set(range(len(cells))) - {record["cell"] for record in finished})
-    _warn_of_two_versions(path, cells, finished, waiting)
+        if isinstance(cell.design, Design) and isinstance(crew, int):
+            require_room(b, cell.design, 1)
+    shared = {name: getattr(settings, name) for name in ("task", "level", "n_paths", "tolerance")}
+    shared |= {"backend": b.name, "dtype": f"float{8 * b.itemsize}"}
+    stored = [] if path is None else store.resume(Path(path), shared, settings.seed)
+    ledger = _ledger(cells, shared, [record for record in stored if record.values or not settings.keep])
+    jobs = _jobs(b, list(_gaps(cells, ledger)), settings, workers.count(crew))
+    _warn_of_two_versions(path, cells, ledger, jobs)
     if begin is not None:
-        begin(len(cells) - len(waiting))
-    for index in progress(waiting, len(waiting), "cells"):
-        finished.append({"cell": index, "engine": _ENGINE, **run_cell(b, cells[index], settings)})
-        if path is not None:
-            store.append(Path(path), finished[-1])
-    return assemble(recipe, finished)
+        begin(len(cells) - len({job.place for job in jobs}))
 
+    with contextlib.closing(workers.outcomes(jobs, crew)) as finished:
+        for job, outcomes in progress(finished, len(jobs), "jobs"):
+            new, entries = [], ledger[job.place]
+            for position, (name, (owner, records)) in enumerate(entries.items()):
+                if name in outcomes:
+                    run = job.numbers.start, len(job.numbers), outcomes[name].seconds, outcomes[name].values
+                    new.append(Record(owner, settings.seed, ENGINE, [job.place, position], *run))
+                    records.append(new[-1])
+            if path is not None:
+                store.append(Path(path), new)
 
-def _named(methods: Any) -> dict[str, Any]:
-    def checked(method: Any) -> Any:
-        return method if callable(method) and not isinstance(method, type) else as_method(method)
-
-    if isinstance(methods, Mapping):
-        named = {str(name): checked(method) for name, method in methods.items()}
-    else:
-        listed = [checked(m) for m in (methods if isinstance(methods, list | tuple) else [methods])]
-        named = {
-            name_of(m) if isinstance(m, Method) else getattr(m, "__name__", type(m).__name__): m
-            for m in listed
-        }
-        if len(named) < len(listed):
-            raise ValueError(
-                'Two methods have the same name. Pass a dict, such as {"mine": ..., "other": ...}.'
-            )
-    if not named:
-        raise ValueError("methods is empty. Give at least one.")
-    return named
-
-
-def study(
-    designs: Design | Iterable[Design],
-    methods: Any = "adaptive",
-    *,
-    replications: int = 100,
-    level: float = 0.95,
-    laws: str | Iterable[str] | None = None,
-    n_paths: int = 3000,
-    keep: bool = False,
-    path: str | os.PathLike[str] | None = None,
-    rng: Any = 0,
-    backend: str | None = None,
-    dtype: Any = None,
-    memory: int | str | None = None,
-) -> Study:
-    """Run every method on the same replications of every design.
-
-    On one backend, a seed gives the same result whatever the memory budget and whichever other designs run.
-
-    Parameters
-    ----------
-    designs : Design or iterable of Design
-    methods : method, list or dict
-        Each is a method of `locate`, its name, or a callable that is given a batch (n, T, p) and returns
-        n estimates or a `ChangePoint`. A dict names them.
-    replications : int
-    level, n_paths
-        As for `ChangePoint.confidence_interval`. The walk has Laplace steps where the design has that noise.
-    laws : str or iterable of str, optional
-        The intervals to score. By default each method's own; "posterior" applies to `adaptive` alone.
-    keep : bool
-        Keep the values of each replication.
-    path : path, optional
-        A file that gets each cell as it finishes. The same call resumes from it.
-    rng, backend, dtype, memory
-        As for `simulate` and `locate`.
-
-    Examples
-    --------
-    >>> designs = [cpxp.Design(T=100, p=p) for p in (20, 200)]
-    >>> result = cpxp.study(designs, ["plugin", "adaptive"], replications=20)
-    >>> [(row["p"], row["method"]) for row in result.rows]
-    [(20, 'plugin'), (20, 'adaptive'), (200, 'plugin'), (200, 'adaptive')]
-    """
-    grid = list(designs) if isinstance(designs, Iterable) else [designs]
-    if not grid or not all(isinstance(design, Design) for design in grid):
-        raise TypeError("designs must be one cpxp.Design or several.")
-    named = _named(methods)
-    asked = (
-        None
-        if laws is None
-        else tuple(one_of("law", law, LAWS) for law in ([laws] if isinstance(laws, str) else laws))
-    )
-    if asked == ("posterior",) and any(
-        isinstance(m, Method) and not isinstance(m, Adaptive | IID) for m in named.values()
-    ):
-        raise ValueError(
-            'The posterior law belongs to the adaptive method. Add "random_walk" for the others.'
-        )
-    walks = asked is None or "random_walk" in asked
-    request = check_request(level, "random_walk" if walks else "brownian", "gaussian", n_paths, ("gaussian",))
-    settings = Settings(request.level, request.n_paths, seed_from(rng), flag("keep", keep))
-    cells = [Cell(design, named, whole_number("replications", replications, 1), asked) for design in grid]
-    return run_cells(backend_for(backend, dtype, byte_count(memory)), cells, settings, path)
+    samples = {
+        place: [sample_of(records, cell.replications) for _, records in entries.values()]
+        for place, (cell, entries) in enumerate(zip(cells, ledger, strict=True))
+    }
+    study = assemble(samples, settings.keep)
+    _warn_of_failures(study)
+    return study

@@ -1,14 +1,15 @@
 """Drawing data from a design."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._backends import Array, Backend, Parts, Window, choose
-from .._tasks.change_point import Result
 from .._tasks.options import one_of, size_text, whole_number
+from .._tasks.results import Result
 from . import noise
 from .design import Design
 
@@ -18,7 +19,10 @@ _RUN = 2**20
 
 @dataclass(frozen=True, eq=False)
 class Simulation(Result):
-    """Simulated data `x`, shaped (..., T, p), with the true `tau` (...) and the true means (p,)."""
+    """Simulated data `x`, shaped (..., T, p), with the true `tau` (...) and the true means (p,).
+
+    With a sequence of K changes, `tau` is (..., K) and `mean_after` is (K, p).
+    """
 
     x: Array
     tau: Array
@@ -26,15 +30,16 @@ class Simulation(Result):
     mean_after: Array
 
 
-def _one(b: Backend, design: Design, key: Any, means: Array, tau: Any) -> Array:
-    rows = noise.rows_needed(design)
-    run = max(1, _RUN // design.p)
-    serial = rows != design.T
-    loadings = noise.loadings(b, design, b.random.fold_in(key, 0)) if design.n_factors else None
+def _mean(b: Backend, means: Array, taus: Array, w: Window) -> Array:
+    """Of the rows in the window."""
+    segment = b.xp.count_nonzero((b.arange(0, w.size) + w.start)[:, None] >= taus, axis=-1)
+    return b.cast(segment[:, None] == b.arange(0, means.shape[0])) @ means
 
-    def with_means(values: Array, w: Window) -> Array:
-        late = (b.arange(0, w.size) + w.start >= tau)[:, None]
-        return values + b.cast(b.xp.concat([~late, late], axis=1)) @ means
+
+def _independent(b: Backend, design: Design, key: Any, finish: Callable[[Array, Window], Array]) -> Array:
+    """One replication's independent rows, with `finish` applied to each run of them."""
+    run = max(1, _RUN // design.p)
+    loadings = noise.loadings(b, design, b.random.fold_in(key, 0)) if design.n_factors else None
 
     def some_rows(w: Window) -> Parts:
         own = b.random.fold_in(key, 1 + w.start // run)
@@ -42,12 +47,9 @@ def _one(b: Backend, design: Design, key: Any, means: Array, tau: Any) -> Array:
         if loadings is not None:
             scores = b.random.draw("normal", b.random.fold_in(own, 1), (w.size, design.n_factors))
             values = values * math.sqrt(1 - design.factor_share) + scores @ loadings
-        return Parts(joined=values if serial else with_means(values, w))
+        return Parts(joined=finish(values, w))
 
-    values = b.flow.sweep(some_rows, rows, run, axis=0).joined
-    return (
-        with_means(noise.serially_dependent(b, design, values), Window.whole(design.T)) if serial else values
-    )
+    return b.flow.sweep(some_rows, noise.rows_needed(design), run, axis=0).joined
 
 
 class _Draw(NamedTuple):
@@ -55,24 +57,32 @@ class _Draw(NamedTuple):
     size: int
 
 
-def _replications(b: Backend, draw: _Draw, key: Any, first: Any, means: Any, tau: Any) -> Array:
-    means = b.array(means)
-    if draw.size == 1:  # no copy, since one data set may fill most of the memory
-        return _one(b, draw.design, b.random.fold_in(key, first), means, tau)[None, ...]
+def _replications(b: Backend, draw: _Draw, key: Any, first: Any, means: Any, taus: Any) -> Array:
+    design, means, taus, rows = draw.design, b.array(means), b.indices(taus), noise.rows_needed(draw.design)
+    serial = rows != design.T
+    # Where nothing follows, the mean is added run by run, since one data set may fill most of the memory.
+    finish = lambda values, w: values if serial else values + _mean(b, means, taus, w)
 
     def some(w: Window) -> Parts:
-        keys = (b.random.fold_in(key, first + w.start + i) for i in range(w.size))
-        return Parts(joined=b.xp.stack([_one(b, draw.design, own, means, tau) for own in keys]))
+        each = [
+            _independent(b, design, b.random.fold_in(key, first + w.start + i), finish) for i in range(w.size)
+        ]
+        x = b.xp.stack(each) if w.size > 1 else each[0][None, ...]
+        if serial:
+            x = _mean(b, means, taus, Window.whole(design.T)) + noise.serially_dependent(b, design, x)
+        return Parts(joined=x)
 
-    together = b.flow.unrolled(max(1, _RUN // (4 * draw.design.T * draw.design.p)))
+    together = b.flow.unrolled(max(1, _RUN // (4 * rows * design.p)))
     return b.flow.sweep(some, draw.size, together, axis=0).joined
 
 
 def replications(b: Backend, design: Design, size: int, key: Any, first: int = 0) -> Array:
     """(size, T, p). Each replication has its own stream, so it is the same in a batch of any size."""
     # The change is passed as data, so that one compiled program draws every design of a shape and a noise.
-    plain = replace(design, tau=1, s=0, scale=0, mean_before=None, mean_after=None)
-    return b.run(_replications, _Draw(plain, size), key, first, design.means(), design.tau)
+    plain = replace(design, tau=1, s=0, scale=0, mean_before=None, mean_after=None, name=None)
+    return b.run(
+        _replications, _Draw(plain, size), key, first, design.means(), np.array(design.taus, np.int32)
+    )
 
 
 def backend_for(backend: str | None, dtype: Any, memory: int | None = None, like: Any = None) -> Backend:
@@ -86,8 +96,8 @@ def backend_for(backend: str | None, dtype: Any, memory: int | None = None, like
 
 
 def require_room(b: Backend, design: Design, count: int) -> None:
-    copies = 1 if noise.rows_needed(design) == design.T else 4
-    needed = (count - 1 + copies) * design.T * design.p * b.itemsize
+    rows = noise.rows_needed(design)
+    needed = ((count - 1) * design.T + (rows if rows == design.T else 4 * rows)) * design.p * b.itemsize
     if needed > 2**26 and needed > (free := b.room.free_memory()):
         raise MemoryError(
             f"This simulation needs {size_text(needed)}, and {size_text(free)} is free. Draw less."
@@ -104,7 +114,7 @@ def simulate(
     like: Any = None,
     **parameters: Any,
 ) -> Simulation:
-    """Simulate data with one change, and return it with the truth.
+    """Simulate data from a design, and return it with the truth.
 
     Parameters
     ----------
@@ -131,5 +141,6 @@ def simulate(
     require_room(b, design, math.prod(batch))
     x = replications(b, design, math.prod(batch), b.random.key(rng))
     with b.scope():
-        tau = b.as_index(b.array(np.full(batch, design.tau), b.xp.int32))
-        return Simulation(b.xp.reshape(x, (*batch, design.T, design.p)), tau, *map(b.array, design.means()))
+        tau, means = b.indices(np.full((*batch, *np.shape(design.tau)), design.tau)), design.means()
+        after = b.array(means[1:] if isinstance(design.tau, tuple) else means[1])
+        return Simulation(b.xp.reshape(x, (*batch, design.T, design.p)), tau, b.array(means[0]), after)

@@ -1,61 +1,170 @@
-"""The study file: JSON lines, a header and then one line for each finished cell."""
+"""The study file: JSON lines, which are only ever added to. `docs/studies.md` gives the format."""
 
+import contextlib
 import json
 import os
+import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
-FORMAT, VERSION = "cpxp-study", 1
+from .cells import Settings, shortened
+from .records import Owner, Record
+
+FORMAT, VERSION = "cpxp-study", 2
+_HEADER = json.dumps({"format": FORMAT, "version": VERSION}).encode()
+_ANY_HEADER = _HEADER[: _HEADER.index(b",")]
+_LONGEST_HEADER, _PIECE = 2**28, 2**16  # bytes
 
 
-def read(path: Path) -> tuple[dict[str, Any], list[dict[str, Any]], int]:
-    """The settings, the finished cells, and the number of bytes that hold them."""
-    with path.open("rb") as file:
-        first = file.readline(2**28)
+def _of_version_1(header: dict[str, Any], line: dict[str, Any]) -> list[Record]:
+    """There a line holds the statistics of a whole cell, and the header says what that was."""
+    index, records = line["cell"], []
+    settings = {name: header[name] for name in ("level", "n_paths", "backend", "dtype")}
+    settings |= Settings._field_defaults
+    for place, (name, method) in enumerate(header["methods"][index].items()):
+        owner = Owner(shortened(header["designs"][index]), header["laws"][index], settings, name, method)
+        rows, size = [row for row in line["rows"] if row["method"] == name], header["replications"][index]
+        if rows[0]["replications"] != size:
+            raise ValueError("The line belongs to another header.")
+        run = 0, size, rows[0]["seconds"] * size, line["values"][name], rows
+        records.append(Record(owner, header["seed"], line.get("engine"), [index, place], *run))
+    return records
+
+
+def _of_version_2(line: dict[str, Any]) -> Record:
+    record = Record(Owner(*map(line.pop, Owner._fields)), **line)
+    if any(len(column) != record.size for column in record.values.values()):
+        raise ValueError("The line has too few values or too many.")
+    return record
+
+
+def _answers(records: list[Record]) -> list[Any]:
+    return [(row["bias"], row["rmse"]) for record in records for row in record.rows or ()]
+
+
+class _TooNew(ValueError):
+    pass
+
+
+class _Reader:
+    """Files that were joined end to end read as their parts do."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.parts: list[list[Record]] = []
+        self.header: dict[str, Any] = {}  # of version 1
+        self.cells: dict[int, list[Record]] = {}  # under that header
+        self.skipped: list[int] = []
+
+    def begin(self, header: dict[str, Any]) -> None:
+        if header.get("version") not in (1, VERSION):
+            raise _TooNew(f"{self.path} has format version {header.get('version')}. Upgrade cpxp to read it.")
+        self.header, self.cells = header.get("settings", {}), {}
+        self.parts.append([])
+
+    def take(self, text: bytes) -> None:
+        line = json.loads(text)
+        if line.get("format") == FORMAT:
+            self.begin(line)
+        elif "cell" not in line:
+            self.parts[-1].append(_of_version_2(line))
+        elif line["cell"] not in self.cells:
+            self.parts[-1] += self.cells.setdefault(line["cell"], _of_version_1(self.header, line))
+        elif _answers(_of_version_1(self.header, line)) != _answers(self.cells[line["cell"]]):
+            self.header = {}
+            raise ValueError("A header is missing, so these lines have no owner.")
+
+    def read(self, number: int, text: bytes) -> None:
+        # A file that was cut short leaves the next one's header in the middle of a line.
+        text = text[max(text.find(_ANY_HEADER), 0) :]
         try:
-            header = json.loads(first)
-        except ValueError:
-            header = None
-        if not isinstance(header, dict) or header.get("format") != FORMAT:
+            self.take(text)
+        except _TooNew:
+            raise
+        except (ValueError, LookupError, TypeError, AttributeError):
+            if text.endswith(b"\n") and text.strip():  # otherwise it is being written, or was interrupted
+                self.skipped.append(number)
+                if not text.startswith((b'{"cell"', b'{"design"')):  # it may have been a header
+                    self.header = {}
+
+
+def read(path: Path) -> list[Record]:
+    """In the order of their studies' cells and methods, whichever finished first."""
+    reader = _Reader(path)
+    with path.open("rb") as file:
+        first = file.readline(_LONGEST_HEADER).removeprefix(b"\xef\xbb\xbf")
+        reader.read(1, first if first.startswith(b"{") else b"")
+        if not reader.parts:
             raise ValueError(f"{path} is not a cpxp study file, and was left as it is. Choose another name.")
-        if header.get("version") != VERSION:
-            raise ValueError(f"{path} has format version {header.get('version')}. Upgrade cpxp to read it.")
-        cells, size = [], len(first)
-        for number, line in enumerate(file, 2):
-            try:
-                cells.append(json.loads(line))
-                _ = cells[-1]["cell"], cells[-1]["rows"]
-            except (ValueError, KeyError, TypeError):
-                if not line.endswith(b"\n"):
-                    break  # cut short by an interruption, so that cell runs again
-                raise ValueError(
-                    f"Line {number} of {path} is damaged. Delete that line to run its cell again."
-                ) from None
-            size += len(line)
-    return header["settings"], cells, size
+        for number, text in enumerate(file, 2):
+            reader.read(number, text)
+    if skipped := reader.skipped:
+        warnings.warn(
+            f"{len(skipped)} lines of {path}, from line {skipped[0]}, are damaged or have lost their header. "
+            "They were not read, and the file was left as it is. Running their study computes them again.",
+            stacklevel=3,
+        )
+    return [record for part in reader.parts for record in sorted(part, key=lambda record: record.place)]
 
 
-def append(path: Path, record: dict[str, Any]) -> None:
-    with path.open("ab") as file:
-        file.write(json.dumps(record, allow_nan=False).encode() + b"\n")
+def _lock(file: BinaryIO) -> bool:
+    """Until the file is closed. False where the system has no such lock."""
+    with contextlib.suppress(ImportError, OSError):
+        import fcntl
+
+        fcntl.flock(file, fcntl.LOCK_EX)
+        return True
+    return False
+
+
+def _last_line(file: BinaryIO) -> bytes:
+    """What follows the last line break."""
+    position, tail = file.seek(0, os.SEEK_END), b""
+    while position and b"\n" not in tail:
+        size = min(position, _PIECE)
+        position = file.seek(position - size)
+        tail = file.read(size) + tail
+    return tail.rpartition(b"\n")[2]
+
+
+def _is_whole(text: bytes) -> bool:
+    with contextlib.suppress(ValueError):
+        return bool(json.loads(text))
+    return False
+
+
+def _append(path: Path, lines: list[bytes]) -> None:
+    """In one write, and under a lock, so that several processes may share a file."""
+    with path.open("a+b") as file:
+        locked, tail = _lock(file), _last_line(file)
+        if tail and locked and not _is_whole(tail):  # its writer was interrupted
+            file.truncate(file.seek(0, os.SEEK_END) - len(tail))
+            tail = b""
+        file.write(b"\n" * bool(tail) + b"".join(line + b"\n" for line in lines))
         file.flush()
         os.fsync(file.fileno())
 
 
-def resume(path: Path, settings: dict[str, Any]) -> list[dict[str, Any]]:
-    """The cells that `path` already holds. It is created if it is new."""
+def append(path: Path, records: list[Record]) -> None:
+    lines = (
+        record.owner._asdict() | {name: getattr(record, name) for name in Record._fields[1:-1]}
+        for record in records
+    )
+    _append(path, [json.dumps(line, allow_nan=False, separators=(",", ":")).encode() for line in lines])
+
+
+def resume(path: Path, settings: dict[str, Any], seed: int) -> list[Record]:
+    """The records of `path` that have these settings. It is created if it is new."""
     if not path.exists() or not path.stat().st_size:
-        append(path, {"format": FORMAT, "version": VERSION, "settings": settings})
+        _append(path, [_HEADER])
         return []
-    stored, cells, size = read(path)
-    if differing := [name for name, value in settings.items() if stored.get(name) != value]:
+    records = read(path)
+    found = [record for record in records if (record.owner.settings, record.seed) == (settings, seed)]
+    if records and not found:
+        stored, asked = records[0].owner.settings | {"rng": records[0].seed}, settings | {"rng": seed}
+        differing = ", ".join(f"{name}={value!r}" for name, value in stored.items() if asked[name] != value)
         raise ValueError(
-            f"{path} was made with other settings ({', '.join(differing)}), and was left as it is. "
-            "Repeat those settings to resume it, or choose another file."
+            f"{path} was made with other settings ({differing}), and was left as it is. "
+            "Repeat those settings to resume it, or choose another file. Study.load can join the two."
         )
-    with path.open("r+b") as file:
-        file.truncate(size)
-        file.seek(size - 1)
-        if file.read(1) != b"\n":
-            file.write(b"\n")
-    return cells
+    return found

@@ -1,0 +1,178 @@
+"""From each replication's answer to the figures of a study, each a mean with its Monte Carlo error."""
+
+import itertools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .records import Record, Sample
+
+STATISTICS = {
+    "locate": ("bias", "rmse", "mae", "coverage", "margin", "width", "step1_bias", "step1_rmse", "step1_mae"),
+    "detect": ("rejection_rate",),
+    "segment": (
+        "right_count",
+        "n_changes",
+        "false_changes",
+        "any_false",
+        "f1",
+        "cover",
+        "hausdorff",
+        "joint_coverage",
+    ),
+}
+
+Values = dict[str, list[Any]]
+Scores = dict[str, np.ndarray]  # of each replication, and NaN where a score does not apply
+
+
+class _Moments(NamedTuple):
+    size: int = 0
+    total: float = 0.0
+    squares: float = 0.0
+
+    @classmethod
+    def of(cls, values: np.ndarray) -> "_Moments":
+        """Summed exactly, so that the order of the replications changes nothing."""
+        values = values[~np.isnan(values)]
+        return cls(len(values), math.fsum(values), math.fsum(values**2))
+
+    @classmethod
+    def of_row(cls, row: dict[str, Any], name: str) -> "_Moments":
+        size, mean, error = row["replications"], row[name], row[f"{name}_se"] or 0.0
+        if mean is None:
+            return cls()
+        if name.endswith("rmse"):
+            mean, error = mean**2, 2 * mean * error
+        return cls(size, size * mean, size * ((size - 1) * error**2 + mean**2))
+
+    def figure(self, name: str) -> dict[str, float | None]:
+        mean, error = self.total / self.size if self.size else None, None
+        if mean is not None and self.size > 1:
+            error = math.sqrt(max(self.squares / self.size - mean**2, 0.0) / (self.size - 1))
+        if name.endswith("rmse") and mean:  # by the delta method
+            mean, error = math.sqrt(mean), error and error / (2 * math.sqrt(mean))
+        return {name: mean, f"{name}_se": error}
+
+
+def _column(values: Values, name: str) -> np.ndarray:
+    return np.array(values.get(name, [None] * len(values["truth"])), dtype=float)
+
+
+def _nearest(truths: list[list[int]], estimates: np.ndarray) -> np.ndarray:
+    pairs = zip(truths, estimates.tolist(), strict=True)
+    return np.array([min(truth, key=lambda tau: abs(tau - estimate)) for truth, estimate in pairs], float)
+
+
+def _of_estimates(values: Values, law: str | None) -> Scores:
+    """Where there are several true changes, an estimate is set against the nearest."""
+    scores, prefix = Scores(), f"{law}_" if law else ""
+    for step, name in (("step1_", "tau_step1"), ("", "tau")):
+        estimates = _column(values, name)
+        truth = _nearest(values["truth"], estimates)
+        error = estimates - truth
+        scores |= {f"{step}bias": error, f"{step}rmse": error**2, f"{step}mae": np.abs(error)}
+    low, high = (_column(values, prefix + end) for end in ("low", "high"))
+    width = np.where(np.isnan(estimates), np.nan, high - low + 1)
+    return scores | {
+        "coverage": np.where(np.isnan(width), np.nan, (low <= truth) & (truth <= high)),
+        "margin": _column(values, prefix + "margin") if law else (width - 1) / 2,
+        "width": width,
+    }
+
+
+def matched(truth: list[int], found: list[float], tolerance: float) -> int:
+    """The most pairs of a true change and a found one within the `tolerance`, using each once."""
+    count, free = 0, list(found)
+    for tau in truth:
+        if near := [other for other in free if abs(other - tau) <= tolerance]:
+            count += 1
+            free.remove(near[0])
+    return count
+
+
+def cover(truth: list[int], found: list[float], rows: int) -> float:
+    """The mean, over the rows, of their true segment's best Jaccard index with a found one."""
+    theirs = list(itertools.pairwise([0, *found, rows]))
+    best = lambda a, z: max((min(z, d) - max(a, c)) / (max(z, d) - min(a, c)) for c, d in theirs)
+    return sum((z - a) * best(a, z) for a, z in itertools.pairwise([0, *truth, rows])) / rows
+
+
+def hausdorff(truth: list[int], found: list[float], rows: int) -> float:
+    """It is taken to be the number of rows where just one of the two is empty."""
+    if not truth or not found:
+        return rows * bool(truth or found)
+    distances = np.abs(np.subtract.outer(truth, found))
+    return float(max(distances.min(axis=0).max(), distances.min(axis=1).max()))
+
+
+def _of_segments(values: Values, tolerance: float) -> Scores:
+    names, nothing = STATISTICS["segment"], [None] * len(values["truth"])
+
+    def of_one(truth: list[int], rows: int, found: Any, low: Any, high: Any) -> tuple[float, ...]:
+        if found is None:
+            return (math.nan,) * len(names)
+        hits, right, held = matched(truth, found, tolerance), len(found) == len(truth), math.nan
+        if right and truth and low is not None:
+            held = bool(np.all((np.array(low, float) <= truth) & (np.array(high, float) >= truth)))
+        f1 = 2 * hits / (len(truth) + len(found)) if truth or found else 1.0
+        false = len(found) - hits
+        return (
+            right,
+            len(found),
+            false,
+            false > 0,
+            f1,
+            cover(truth, found, rows),
+            hausdorff(truth, found, rows),
+            held,
+        )
+
+    columns = (values.get(name, nothing) for name in ("truth", "T", "taus", "low", "high"))
+    return dict(zip(names, np.array(list(map(of_one, *columns)), float).T, strict=True))
+
+
+def _scores(values: Values, settings: dict[str, Any], law: str | None) -> Scores:
+    if not values:
+        return {}
+    if settings["task"] == "locate":
+        return _of_estimates(values, law)
+    if settings["task"] == "segment":
+        return _of_segments(values, settings["tolerance"])
+    failed = [error is not None for error in values.get("error", [None])]
+    rejects = _column(values, "pvalue") <= round(1 - settings["level"], 12)
+    return {"rejection_rate": np.where(failed, np.nan, rejects)}
+
+
+def _seconds(records: list[Record]) -> dict[str, float | None]:
+    """For one replication. The error is that of the records' own means."""
+    each = _Moments.of(np.array([record.seconds / record.size for record in records]))
+    mean = sum(record.seconds for record in records) / sum(record.size for record in records)
+    return each.figure("seconds") | {"seconds": mean}
+
+
+def _counts(values: Values, task: str) -> dict[str, int]:
+    size = len(values.get("truth", ()))
+    failed = sum(error is not None for error in values.get("error", ()))
+    answers = values.get({"locate": "tau", "detect": "pvalue", "segment": "taus"}[task], [None] * size)
+    return {"found_nothing": sum(answer in (None, []) for answer in answers) - failed, "failed": failed}
+
+
+def figures(sample: Sample, settings: dict[str, Any]) -> list[dict[str, Any]]:
+    """A row for each law of the intervals."""
+    stored = [row for record in sample.summaries for row in record.rows or ()]
+    laws = [row["law"] for row in stored] + [
+        n.removesuffix("_low") for n in sample.values if n.endswith("_low")
+    ]
+    size, rows = len(sample.numbers) + sum(record.size for record in sample.summaries), []
+    for law in dict.fromkeys(laws or [None]):
+        scores, earlier = _scores(sample.values, settings, law), [r for r in stored if r["law"] == law]
+        row: dict[str, Any] = {"law": law, "replications": size}
+        for name in STATISTICS[settings["task"]]:
+            parts = [_Moments.of(scores.get(name, np.empty(0))), *(_Moments.of_row(r, name) for r in earlier)]
+            row |= _Moments(*map(sum, zip(*parts, strict=True))).figure(name)
+        row |= _seconds(sample.timed) | _counts(sample.values, settings["task"])
+        # A version 1 row that has not grown is given as it was stored.
+        rows.append(row | earlier[0] if len(earlier) == 1 and not sample.numbers else row)
+    return rows
