@@ -1,5 +1,6 @@
 """cpxp by scikit-learn's conventions."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -7,23 +8,40 @@ import numpy as np
 from ._backends import to_host
 from ._front.api import segment
 from ._front.extras import optional
+from ._tasks.segmentation import Segmentation
 
 __all__ = ["ChangeDetector"]
 
 _BaseEstimator: Any = optional("sklearn.base", "sklearn", "cpxp.estimators").BaseEstimator
 
 
+def _positions(found: Segmentation) -> np.ndarray:
+    taus, source = np.array(to_host(found.taus)), found._labels.source
+    if source is None:
+        return taus
+    return source.start + taus if source.step > 0 else (source.start + 1 - taus)[::-1]
+
+
+def _names(found: Segmentation) -> list[str]:
+    names = list(found._labels.columns or ())
+    return names if all(isinstance(name, str) for name in names) else []
+
+
 class ChangeDetector(_BaseEstimator):
     """`cpxp.segment` as an estimator, whose options are those of that function.
 
-    As in skchange, `predict` gives the first row after each change of the data that it is given.
+    As in skchange, `predict` gives the first row after each change of the data that it is given, so that
+    `X[:change]` is a segment even if the newest row is first. In a long or shuffled table, rows are counted
+    in order of time.
 
     Attributes
     ----------
     segmentation_ : Segmentation
-        Of the data given to `fit`.
+        Of the data given to `fit`, oldest row first.
     changepoints_ : int array
     n_features_in_ : int
+    feature_names_in_ : array of str
+        If the columns have names.
 
     Examples
     --------
@@ -51,7 +69,10 @@ class ChangeDetector(_BaseEstimator):
 
     def fit(self, X: Any, y: Any = None) -> "ChangeDetector":
         self.segmentation_ = segment(X, **self.get_params(deep=False))
-        self.changepoints_ = np.array(to_host(self.segmentation_.taus))
+        self.changepoints_ = _positions(self.segmentation_)
+        self.__dict__.pop("feature_names_in_", None)
+        if names := _names(self.segmentation_):
+            self.feature_names_in_ = np.array(names, dtype=object)
         self.n_features_in_ = self.segmentation_.means.shape[-1]
         return self
 
@@ -62,7 +83,16 @@ class ChangeDetector(_BaseEstimator):
             raise ValueError(
                 f"X has {columns} features, but ChangeDetector was fitted on {self.n_features_in_}."
             )
-        return np.array(to_host(found.taus))
+        if (names := _names(found)) and names != (fitted := list(getattr(self, "feature_names_in_", names))):
+            warnings.warn(
+                f"X has other feature names than those in fit, such as {fitted[0]!r}.", stacklevel=2
+            )
+        return _positions(found)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse, tags.input_tags.allow_nan = True, self.nan_policy == "omit"
+        return tags
 
     def fit_predict(self, X: Any, y: Any = None) -> np.ndarray:
         return self.fit(X).changepoints_

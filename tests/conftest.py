@@ -1,5 +1,6 @@
 import ctypes.util
 import importlib.util
+import itertools
 import os
 import platform
 import shutil
@@ -12,6 +13,7 @@ import pytest
 import threadpoolctl
 from hypothesis import settings
 
+import cpxp
 from cpxp._backends import describe
 
 # With no NVIDIA driver, the real CuPy wheel runs on a stand-in, which has to be loaded before CuPy is.
@@ -76,3 +78,15 @@ def real():
     if not DATA.is_dir():
         pytest.skip("the public data sets are not beside this checkout")
     return DATA.joinpath
+
+
+@pytest.fixture
+def load(tmp_path):
+    """`cpxp.read` of a file with this content."""
+    paths = (tmp_path / f"file{number}" for number in itertools.count())
+
+    def load(content, **options):
+        (path := next(paths)).write_bytes(content.encode() if isinstance(content, str) else content)
+        return cpxp.read(path, **options)
+
+    return load

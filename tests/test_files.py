@@ -9,7 +9,6 @@ import openpyxl
 import pandas as pd
 import pytest
 
-import cpxp
 from cpxp._front.files import opening
 
 VALUES = np.round(np.random.default_rng(0).normal(1500, 900, (20, 3)), 2)
@@ -38,15 +37,6 @@ def workbook():
         book.active.append(row)
     book.save(out)
     return out.getvalue()
-
-
-@pytest.fixture
-def load(tmp_path):
-    def load(content, **flags):
-        (path := tmp_path / "file").write_bytes(content.encode() if isinstance(content, str) else content)
-        return cpxp.read(path, **flags)
-
-    return load
 
 
 FORMS = {

@@ -174,3 +174,16 @@ def test_the_cache_is_shared_kept_and_mended(tmp_path):
     assert "compiling" in python(FOLD, **settings) and python(FOLD, **settings) == "[18. 22. 26.]\n"
     # A file stands where the folder should be, which stops even a user who may write anywhere.
     assert "[18. 22. 26.]" in python(FOLD, **settings | {"CPXP_CACHE_DIR": str(stored / "cache")})
+
+
+def test_no_text_is_read_or_written_in_the_locale_s_encoding(tmp_path):
+    code = f"""
+from cpxp._front.cli import main
+os.chdir({str(tmp_path)!r})
+job()
+cpxp._studies.paper.published()
+commands = "demo --write a.csv", "locate a.csv --csv b.csv", "study C --replications 1 --csv c.csv"
+assert [main(command.split()) for command in commands] == [0] * 3
+"""
+    strict = {"PYTHONWARNDEFAULTENCODING": "1", "PYTHONWARNINGS": "error::EncodingWarning"}
+    python(START + code, CPXP_COMPILE="always", CPXP_CACHE_DIR=str(tmp_path), **strict)

@@ -1,8 +1,10 @@
 """Tables as spreadsheets, dashboards and statistics offices save them. Each stands for a kind."""
 
+import bz2
 import csv
 import datetime as dt
 import io
+import json
 import zipfile
 from pathlib import Path
 
@@ -17,7 +19,29 @@ from cpxp._front.files import body
 from cpxp._tasks.labels import label_text
 
 FOLDER = Path(__file__).parent / "data" / "tables"
-EXPECTED = {row["file"]: row for row in csv.DictReader((FOLDER / "expected.csv").read_text().splitlines())}
+EXPECTED = {
+    row["file"]: row
+    for row in csv.DictReader((FOLDER / "expected.csv").read_text(encoding="utf-8").splitlines())
+}
+
+
+NAMES = {
+    "comment_block.txt": ("mean", "lower", "upper"),
+    "stars.csv": ("Jan", "Feb", "Mar"),
+    "station.txt": ("high", "low", "sun"),
+    "bare_year_month.csv": ("3", "4", "5"),
+    "lines.jsonl": ("loss", "norm", "speed"),
+    "header_again.log": ("free", "buff", "id"),
+    "long_jitter.csv": ("Tag=read", "Tag=write", "Tag=scan"),
+    "short_header.csv": ("north", "south", "4"),
+    "wide_lat_long.csv": ("Avalon", "North Borea", "South Borea"),
+    "joined_swapped.csv": ("a", "b"),
+    "duration.csv": ("duration", "tests"),
+    "long_short_names.csv": ("s1", "s2", "s3"),
+    **dict.fromkeys(("second_block.csv", "records.json", "sentinel.xlsx"), ("north", "south", "west")),
+}
+# pandas alone cannot make a sound frame of these.
+FILES_ONLY = (".txt", ".log", ".json", ".jsonl", "second_block.csv", "month.csv", "header.csv", "swapped.csv")
 
 
 def check(fit, expected):
@@ -31,18 +55,21 @@ def check(fit, expected):
 
 @pytest.mark.parametrize("name", EXPECTED)
 def test_the_collection(name):
-    check(cpxp.locate(cpxp.read(FOLDER / name)), EXPECTED[name])
+    table = cpxp.read(FOLDER / name)
+    check(cpxp.locate(table), EXPECTED[name])
+    assert table.columns == NAMES.get(name, table.columns)
 
 
 LOADING = {
     "ga_total.csv": {"comment": "#"},
     "google_trends.csv": {"skiprows": 2},
     "worldbank.csv": {"skiprows": 4},
+    "long_jitter.csv": {"comment": "#"},
     "eurostat.tsv": {"sep": "\t"},
 }
 
 
-@pytest.mark.parametrize("name", EXPECTED)
+@pytest.mark.parametrize("name", [name for name in EXPECTED if not name.endswith(FILES_ONLY)])
 def test_the_collection_as_data_frames(name):
     frame = (pd.read_excel if name.endswith("xlsx") else pd.read_csv)(FOLDER / name, **LOADING.get(name, {}))
     check(cpxp.locate(frame, nan_policy="omit"), EXPECTED[name])
@@ -98,6 +125,8 @@ SHEET = [["Day", "a", "b", "c"], *([day, *row] for day, row in zip(DAYS, VALUES.
 SUMS = ",".join(f"{total:.1f}" for total in VALUES.sum(axis=0))
 HOURS = [dt.datetime(2023, 11, 4, 18) + dt.timedelta(hours=i - (i > 7)) for i in range(24)]
 WIDE = str.maketrans("0123456789.", "０１２３４５６７８９．")
+FRAME = pd.DataFrame(VALUES, pd.Index(ISO, name="day"), list("abc"))
+RECORDS = FRAME.reset_index().to_dict("records")
 # Each holds VALUES, and gives the label of row 9.
 KINDS = {
     "long, by series": (long("abc"), DAY),
@@ -174,17 +203,39 @@ KINDS = {
         DAY,
     ),
     "a sheet's average": (workbook([*SHEET, ["Average", *VALUES.mean(axis=0)]]), DAY),
+    "bzip2 at its fastest": (bz2.compress(table("date", ISO).encode(), 1), DAY),
+    "joined exports": (
+        table("date", ISO, order=range(12)) + table("date", ISO, last=True, order=range(12, 24)),
+        DAY,
+    ),
+    "pages with titles": (
+        "".join(f"Page {k}\n\n" + table("date", ISO, order=range(8 * k, 8 * k + 8)) + "\n" for k in range(3)),
+        DAY,
+    ),
+    "another table below": (table("date", ISO, after="\nBy region\nregion,size\nnorth,4\nsouth,5\n"), DAY),
+    "the same days again": (table("date", ISO, after="\nAdjusted\n" + table("date", ISO, "1{}".format)), DAY),
+    "a split date, unnamed": (table("", [f"{d:%Y %m %d}" for d in DAYS], sep=" ").partition("\n")[2], DAY),
+    "comments and a sentence": ("# a b c d\n# Not for use\n#\n# " + table("date", ISO, sep=" "), DAY),
+    "stars on numbers": (table("date", ISO, lambda v: f"{v}{'*' * (int(v) % 2)}"), DAY),
+    "long, with short names": (long(["m1", "m2", "m3"]), DAY),
+    "long, with a name in capitals": (long(["Zürich", "b", "c"]).replace("Zürich", "ZU\u0308RICH", 1), DAY),
+    "long, polled in turn": (
+        "when,who,x\n"
+        + "".join(
+            f"{ISO[i]} 08:00:0{j + i % 2},{'abc'[j]},{VALUES[i, j]}\n" for i in range(24) for j in range(3)
+        ),
+        DAY,
+    ),
+    "a trainer's state": (json.dumps({"best": 1, "history": RECORDS, "sizes": [1, 2]}, indent=2), DAY),
+    "nested lines, unfinished": (
+        "".join(json.dumps({"at": {"day": r["day"]}, "m": r | {"day": "word"}}) + "\n" for r in RECORDS)
+        + '{"at": {',
+        DAY,
+    ),
+    **{f"pandas' {o}": (FRAME.to_json(orient=o), DAY) for o in ("split", "columns", "index", "table")},
+    "an object of columns": (json.dumps(FRAME.reset_index().to_dict("list")), DAY),
     "zip with a readme": (zipped(README="see data", data=table("date", ISO)), DAY),
 }
-
-
-@pytest.fixture
-def load(tmp_path):
-    def load(content, **options):
-        (path := tmp_path / "file").write_bytes(content.encode() if isinstance(content, str) else content)
-        return cpxp.read(path, **options)
-
-    return load
 
 
 @pytest.mark.parametrize("in_bulk", [False, True])
@@ -257,6 +308,6 @@ def test_a_large_file_reads_as_pandas_reads_it(tmp_path):
     found = cpxp.read(path)
     np.testing.assert_array_equal(found, frame)
     assert list(found.index) == list(frame.index)
-    path.write_text(path.read_text().replace(str(frame.iloc[3000, 1]), "oops"))
+    path.write_text(path.read_text(encoding="utf-8").replace(str(frame.iloc[3000, 1]), "oops"))
     with pytest.raises(ValueError, match="Row 3002, column 'c1': 'oops'"):
         cpxp.read(path)

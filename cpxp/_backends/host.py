@@ -1,6 +1,7 @@
 """The host: its memory, and arrays that are read from it block by block."""
 
 import contextlib
+import math
 import os
 import threading
 from collections.abc import Sequence
@@ -9,22 +10,57 @@ from typing import Any
 
 import numpy as np
 
-_ASSUMED_FREE = 2**32
+_LEAST_FREE = 2**24
+
+
+def _left_in(group: Path, names: tuple[str, str]) -> float:
+    """What a control group's limit leaves. Cached files give way, so they do not count as used."""
+    try:
+        limit, used, lines = ((group / name).read_text(encoding="ascii") for name in (*names, "memory.stat"))
+        figures = dict(line.split() for line in lines.splitlines())
+        cached = sum(
+            int(figures.get(f"total_{kind}", figures.get(kind, 0)))
+            for kind in ("active_file", "inactive_file")
+        )
+        return int(limit) - int(used) + cached
+    except (OSError, ValueError):  # there is none, or it is "max"
+        return math.inf
+
+
+def _left_by_control_groups(root: Path = Path("/")) -> float:
+    """A container or Slurm may limit this process's own group, or any above it."""
+    left = math.inf
+    with contextlib.suppress(OSError, ValueError):
+        for line in (root / "proc/self/cgroup").read_text(encoding="utf-8").splitlines():
+            _, controllers, path = line.split(":", 2)
+            version_1 = "memory" in controllers.split(",")
+            if version_1 or not controllers:
+                mount, own = root / "sys/fs/cgroup" / ("memory" * version_1), Path(path.lstrip("/"))
+                names = (
+                    ("memory.limit_in_bytes", "memory.usage_in_bytes")
+                    if version_1
+                    else ("memory.max", "memory.current")
+                )
+                left = min(left, *(_left_in(mount / group, names) for group in (own, *own.parents)))
+    return left
+
+
+def _given_by_slurm() -> float:
+    """Some clusters enforce it by watching the job, with no control group."""
+    number = lambda name: int(text) if (text := os.environ.get(f"SLURM_{name}", "")).isdecimal() else 0
+    return 2**20 * (number("MEM_PER_NODE") or number("MEM_PER_CPU") * number("CPUS_ON_NODE") or math.inf)
 
 
 def free_host_memory() -> int:
     """Bytes of memory that this process could still use."""
-    try:
-        lines = Path("/proc/meminfo").read_text().splitlines()
-        free = next(int(line.split()[1]) * 1024 for line in lines if line.startswith("MemAvailable"))
-    except (OSError, StopIteration):
-        try:
-            return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 2
-        except (AttributeError, ValueError, OSError):
-            return _ASSUMED_FREE
-    with contextlib.suppress(OSError, ValueError):  # a container's limit, where there is one
-        free = min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return free
+    import psutil
+
+    own, limits = psutil.Process(), [psutil.virtual_memory().available, _left_by_control_groups()]
+    used = own.memory_info()
+    limits.append(_given_by_slurm() - used.rss + getattr(used, "shared", 0))
+    if hasattr(psutil, "RLIMIT_AS") and (space := own.rlimit(psutil.RLIMIT_AS)[0]) > 0:
+        limits.append(space - used.vms)
+    return int(max(min(limits), _LEAST_FREE))
 
 
 def is_sparse(x: Any) -> bool:

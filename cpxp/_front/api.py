@@ -19,6 +19,7 @@ from .._tasks.segmentation import Segmentation
 from . import files
 from .stacks import laid_out, unflattened
 from .tables import Reading, Table
+from .tables.absent import FILLS
 
 DECIMALS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 
@@ -37,7 +38,8 @@ def _labelled(
     task: Callable[..., Any], x: Any, axes: tuple[Any, Any], names: tuple[Any, ...], **options: Any
 ) -> Any:
     index, series, named = map(_several, names)
-    values, labels, time_axis = laid_out(x, *axes, Reading(index=index, series=series, values=named))
+    how = Reading(index=index, series=series, values=named)
+    values, labels, time_axis = laid_out(x, *axes, how, options["nan_policy"] == "omit")
     if options["nan_policy"] is None:
         omits = isinstance(x, Table) and not (
             task is _locate.locate and uses(as_method(options["method"]), Inspect)
@@ -72,6 +74,8 @@ def read(
     sort: bool = False,
     date_order: str | None = None,
     missing: Any = None,
+    keep_codes: bool = False,
+    absent: str | None = None,
     sheet: str | None = None,
     array: str | None = None,
     time_axis: int | None = None,
@@ -105,6 +109,8 @@ def read(
         sort=flag("sort", sort),
         date_order=date_order and one_of("date_order", date_order, ("dmy", "mdy", "ymd")),
         missing=tuple(map(str, _several(missing))),
+        keep_codes=flag("keep_codes", keep_codes),
+        absent=absent and one_of("absent", absent, FILLS),
         sheet=sheet,
         array=array,
         time_axis=time_axis,

@@ -10,6 +10,7 @@ from .._tasks.detect import TESTS
 from .._tasks.margins import LAWS
 from .._tasks.methods import METHOD_NAMES
 from .api import DECIMALS
+from .tables.absent import FILLS
 
 
 class UsageError(Exception):
@@ -71,8 +72,10 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="TEXT",
-        help="another spelling of a missing cell (default the usual ones)",
+        help="a word or a number that marks a missing cell (default the usual ones)",
     )
+    add("--keep-codes", action="store_true", help="a repeated -9999 or its like is data (default missing)")
+    add("--absent", choices=FILLS, help="put back the rows that a regular grid of times lacks (default no)")
     add("--sheet", help="of an xlsx workbook (default the one that holds a table)")
     add("--array", help="of a file or archive that holds several (default the one that is a matrix)")
     add("--time-axis", type=int, metavar="N", help="of an array (default its time dimension, or 0)")

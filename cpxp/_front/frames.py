@@ -9,7 +9,7 @@ import numpy as np
 
 from .._tasks.labels import Labels, converters, label_text, printable
 from .extras import optional
-from .tables import Grid, Reading, Table, Unclear, interpret
+from .tables import Grid, Reading, Table, Unclear, absent, codes, interpret
 from .tables.grid import Time, objects
 from .tables.written import key_of
 
@@ -29,7 +29,21 @@ class Unwrapped(NamedTuple):
     time_axis: int | None
 
 
-def unwrap(x: Any, time_axis: Any, how: Reading) -> Unwrapped:
+def _for_a_frame(table: Table, omits: bool) -> Unwrapped:
+    """A code is left out only if the caller allows for missing cells."""
+    values, notes = (
+        table.values,
+        [note.replace(absent.REMEDY, " (reindex the frame to put them back)") for note in table.notes],
+    )
+    if found := codes.suspects(values):
+        values = codes.without_codes(values, found) if omits else values
+        notes.append(
+            codes.note_on(found) + (", and was left out" if omits else '; nan_policy="omit" leaves it out')
+        )
+    return Unwrapped(values, replace(table._labels, notes=tuple(notes)), None)
+
+
+def unwrap(x: Any, time_axis: Any, how: Reading, omits: bool = False) -> Unwrapped:
     """The bare array and its labels. Anything that is not a labelled object passes through."""
     libraries = {cls.__module__.partition(".")[0] for cls in type(x).__mro__}
     readers = {"pandas": _pandas_grid, "polars": _polars_grid, "pyarrow": _arrow_grid}
@@ -41,7 +55,7 @@ def unwrap(x: Any, time_axis: Any, how: Reading) -> Unwrapped:
                 "For a file, give them to cpxp.read."
             )
         if isinstance(x, Table):
-            return Unwrapped(x.values, x._labels, time_axis)
+            return Unwrapped(x.values, replace(x._labels, source=None), time_axis)
         return from_xarray(x, time_axis) if "xarray" in libraries else Unwrapped(x, Labels(), time_axis)
     grid = reader(x)
     if not grid.block.size and not (len(grid.rows) and grid.text) or time_axis not in (None, 0, 1, -1, -2):
@@ -51,7 +65,7 @@ def unwrap(x: Any, time_axis: Any, how: Reading) -> Unwrapped:
         table = interpret(grid, replace(how, transpose=across), [])
     except Unclear as error:
         raise error.for_a_frame() from None
-    return Unwrapped(table.values, table._labels, None)
+    return _for_a_frame(table, omits)
 
 
 def _as_text(cells: list[Any]) -> Any:
@@ -219,4 +233,5 @@ def from_xarray(x: Any, time_axis: Any, load: bool = True) -> Unwrapped:
     others = [dim for dim in x.dims if dim != time]
     along = lambda dim: tuple(x.indexes[dim]) if dim in x.indexes else None
     columns = along(others[-1]) if others else None if x.name is None else (x.name,)
-    return Unwrapped(x.data if load else None, Labels(along(time), columns, notes), int(axis))
+    source = range(x.sizes[time])[:: -1 if notes else 1]
+    return Unwrapped(x.data if load else None, Labels(along(time), columns, notes, source=source), int(axis))

@@ -52,7 +52,7 @@ def preset(name: str, replications: int | None = None, parts: tuple[str, ...] = 
 @functools.cache
 def published() -> dict[tuple[str, int, int, int], dict[str, float]]:
     """The paper's figures by (noise, T, p, tau)."""
-    text = resources.files(__package__).joinpath("published.txt").read_text()
+    text = resources.files(__package__).joinpath("published.txt").read_text(encoding="utf-8")
     names, *lines = (line.split() for line in text.splitlines() if not line.startswith("#"))
     return {
         (noise, int(rows), int(p), int(tau)): dict(zip(names[4:], map(float, figures), strict=True))

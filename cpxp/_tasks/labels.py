@@ -18,6 +18,7 @@ class Labels:
     columns: tuple[Any, ...] | None = None
     notes: tuple[str, ...] = ()  # how the table was read
     grid: tuple[int, ...] | None = None  # the shape of the columns, if they are an image
+    source: range | None = None  # the rows' positions in the frame that they came from
 
     def row(self, index: np.ndarray) -> Any:
         """The label of each row number, or None for the row after the last."""

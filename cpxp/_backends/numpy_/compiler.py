@@ -87,11 +87,11 @@ def _load_or_compile(source: str, signature: str) -> Callable[..., None]:
 
     helpers = [Path(__file__).with_name(name) for name in ("helpers.py", "intrinsics.py")]
     machine = (sys.version, platform.machine(), llvmlite.binding.get_host_cpu_name(), numba.__version__)
-    identity = repr((source, signature, machine, [path.read_text() for path in helpers if path.exists()]))
+    identity = repr((source, signature, machine, [path.read_bytes() for path in helpers if path.exists()]))
     name = "cpxp_kernel_" + hashlib.sha256(identity.encode()).hexdigest()[:24]
     folder = cache_folder() / name
     with contextlib.suppress(Exception):  # whatever is wrong with it, it is built again
-        if (folder / "digest").read_text() == _digest(folder):
+        if (folder / "digest").read_text(encoding="utf-8") == _digest(folder):
             return _build(source, signature, name, folder)
     _announce()
     try:
@@ -99,10 +99,10 @@ def _load_or_compile(source: str, signature: str) -> Callable[..., None]:
         with tempfile.TemporaryDirectory(dir=folder.parent, ignore_cleanup_errors=True) as scratch:
             draft = Path(scratch, name)
             draft.mkdir()
-            (draft / "kernel.py").write_text(source)
+            (draft / "kernel.py").write_text(source, encoding="utf-8")
             kernel = _build(source, signature, name, draft)
             with contextlib.suppress(OSError):  # another process may have got there first
-                (draft / "digest").write_text(_digest(draft))
+                (draft / "digest").write_text(_digest(draft), encoding="utf-8")
                 shutil.rmtree(folder, ignore_errors=True)
                 draft.rename(folder)
             return kernel

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ..tables import Grid, Reading
+from ..tables import Grid, Reading, Unclear
 from ..tables.cells import decimal_mark, missing_marks
-from . import text
+from . import records, sections, spaced, text
 from .arrow import grid_of
 from .layout import Line, arrange, squared
 
@@ -109,30 +109,29 @@ def _grid(
         return None
     notes += ["decimal commas"] * (mark == "," and not how.decimal)
     if inside := int(numbers[-1] - numbers[0] + 1 - len(numbers)):
-        notes.append(f"skipped {inside} empty row{'s' * (inside > 1)}")
+        notes.append(f"skipped {inside} row{'s' * (inside > 1)} with no data")
     return grid_of(table, names, np.asarray(numbers), source)
 
 
 def from_lines(lines: list[Line], how: Reading, source: str | None, notes: list[str]) -> Grid:
     """`source` is the delimiter that the lines were split by, if any."""
     head = _head(lines, how)
-    names, start = arrange(head, how, notes)
-    data, numbers = _rewritten((line for line in lines if line.number >= start), len(names), ",")
-    grid = _grid(
-        data, numbers, ",", names, [line for line in head if line.number >= start], how, source, notes
-    )
+    names, start, header = arrange(head, how, notes)
+    rows, more = sections.joined(header, [line for line in lines if line.number >= start], how, notes)
+    data, numbers = _rewritten(rows, len(names := names + more), ",")
+    grid = _grid(data, numbers, ",", names, _head(rows, how), how, source, notes)
     assert grid is not None
     return grid
 
 
-def _in_bulk(content: str, delimiter: str, how: Reading, notes: list[str]) -> Grid | None:
-    """None unless every line between the header and the last few is one row of the usual width."""
-    import pyarrow as pa
+def _in_bulk(content: str, stored: bytes, delimiter: str, how: Reading, notes: list[str]) -> Grid | None:
+    """None unless every line between the header and the last few is one row of the usual width.
 
+    `stored` is the `content` in UTF-8.
+    """
     head = _head(text.lines_of(text.head_of(content, 6 + (how.header or 0)), delimiter, False), how)
-    names, start = arrange(head, how, notes)
-    stored, mark = content.encode(errors="replace"), delimiter.encode()
-    begin, end = 0, len(stored)
+    names, start, _ = arrange(head, how, notes)
+    mark, begin, end = delimiter.encode(), 0, len(stored)
     for _ in range(start - 1):
         begin = stored.find(b"\n", begin) + 1
     for _ in range(min(_TAIL_LINES, _HEAD_CELLS // len(names) + 2)):
@@ -150,18 +149,30 @@ def _in_bulk(content: str, delimiter: str, how: Reading, notes: list[str]) -> Gr
     data = whole[begin:] if tail == stored[end:] else b"".join([whole[begin:end], tail])
     numbered = np.concatenate([np.arange(start, after), np.array(numbers, int)])
     sample = [line for line in head if line.number >= start]
-    try:
-        return _grid(data, numbered, delimiter, names, sample, how, delimiter, notes)
-    except pa.ArrowInvalid:
-        return None
+    grid = _grid(data, numbered, delimiter, names, sample, how, delimiter, notes)
+    # A header within the body would have left every column as text.
+    if grid is not None and not len(grid.numeric) and names[-1]:
+        name = re.escape(names[-1].encode(errors="replace"))
+        return None if re.search(rb"(?<![\w.])%b(?![\w.])" % name, data) else grid
+    return grid
 
 
 def from_text(raw: bytes, how: Reading, notes: list[str]) -> Grid:
-    content, delimiter, description = text.dialect(raw, how)
+    import pyarrow as pa
+
+    content, encoding = text.decode(raw, how.encoding)
+    if how.delimiter is None and records.is_json(content):
+        return records.grid_from(content, how, notes)
+    content, delimiter, description = text.dialect(content, encoding, how)
     notes.append(description)
     if delimiter != " " and delimiter.isascii() and len(content) > _IN_BULK_FROM:
-        more = list[str]()
-        if (grid := _in_bulk(content, delimiter, how, more)) is not None:
-            notes += more
-            return grid
-    return from_lines(list(text.lines_of(content, delimiter, True)), how, delimiter, notes)
+        unchanged = encoding == "utf-8" and len(content) == len(raw) and b"\r" not in raw
+        stored = raw if unchanged else content.encode(errors="replace")
+        with contextlib.suppress(pa.ArrowInvalid, Unclear):  # each line is then looked at
+            if (grid := _in_bulk(content, stored, delimiter, how, more := list[str]())) is not None:
+                notes += more
+                return grid
+    lines = list(text.lines_of(content, delimiter, True))
+    if delimiter == " " and how.header is None:
+        lines = spaced.with_header_placed(lines, content.split("\n"), missing_marks(how))
+    return from_lines(lines, how, delimiter, notes)

@@ -6,7 +6,6 @@ import io
 import lzma
 import os
 import sys
-import warnings
 import zipfile
 from dataclasses import replace
 from pathlib import Path
@@ -15,81 +14,39 @@ from typing import IO, Any
 import numpy as np
 
 from ..._tasks.inputs import require_room
-from ..extras import optional
-from ..tables import Grid, Reading, Table, interpret
+from ..tables import Grid, Reading, Table, codes, interpret
 from ..tables.reading import quoted
-from . import arrays, body, opening
-from .arrow import grid_of
-from .layout import Line
+from . import arrays, body, opening, workbook
+from .arrow import grid_of, with_pandas_index, without
 from .opening import damage, one_of, within_limit
 
 _PACKED: dict[bytes, tuple[str, Any]] = {
     b"\x1f\x8b": ("gzip", gzip),
-    b"BZh9": ("bzip2", bz2),
     b"\xfd7zXZ": ("xz", lzma),
+    **{b"BZh%d1AY" % level: ("bzip2", bz2) for level in range(1, 10)},
 }
+_COLUMNAR = {b"PAR1": "Parquet", b"ARROW1": "Feather", b"\xff\xff\xff\xff": "Arrow stream"}
 _DEEPEST = 3  # archives within archives
-_FEWEST_NUMBERS = 4  # on a sheet that holds a table, and not only notes
-
-
-def _cell(value: Any, decimal: str | None) -> str:
-    if isinstance(
-        value, float
-    ):  # with an exponent, so that its point is never taken for a thousands separator
-        return (
-            str(int(value))
-            if value.is_integer()
-            else np.format_float_scientific(value).replace(".", decimal or ".")
-        )
-    return "" if value is None else str(value).strip()
-
-
-def _xlsx(file: IO[bytes], how: Reading, notes: list[str]) -> Grid:
-    openpyxl = optional("openpyxl", "files", "Reading xlsx")
-    with damage("xlsx"), warnings.catch_warnings(action="ignore"):  # about styles, which do not matter here
-        book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-        sheets = {}
-        for sheet in book.worksheets:
-            sheet.reset_dimensions()
-            if how.sheet in (None, sheet.title) or how.sheet not in book.sheetnames:
-                sheets[sheet.title] = list(sheet.values)
-    used = [name for name, rows in sheets.items() if any(value is not None for row in rows for value in row)]
-    tables = [
-        name
-        for name in used
-        if sum(any(isinstance(v, int | float) for v in row) for row in sheets[name]) >= _FEWEST_NUMBERS
-    ]
-    wide = [
-        name
-        for name in used
-        if any(sum(isinstance(v, int | float) for v in row) >= _FEWEST_NUMBERS for row in sheets[name])
-    ]
-    name = one_of(used, how.sheet, "--sheet", list(dict.fromkeys(tables + wide)))
-    rows = [[_cell(value, how.decimal) for value in row] for row in sheets[name]]
-    margin = min(next(i for i, cell in enumerate(row) if cell) for row in rows if any(row))
-    width = max(map(len, rows))
-    notes.append(f"xlsx, sheet {quoted(name)}")
-    lines = [Line(number, (row + [""] * width)[margin:width]) for number, row in enumerate(rows, 1)]
-    return body.from_lines(lines, how, None, notes)
 
 
 def _columnar(file: IO[bytes], kind: str, how: Reading) -> Grid:
-    from pyarrow import feather, parquet
+    from pyarrow import ipc, parquet
 
     with damage(kind):
         source = parquet.ParquetFile(file) if kind == "Parquet" else None
     if source is not None:
         require_room(16 * source.metadata.num_rows * source.metadata.num_columns, "This table")
     with damage(kind):
-        table = feather.read_table(file) if source is None else source.read()
+        table = (
+            source.read()
+            if source
+            else (ipc.open_file if kind == "Feather" else ipc.open_stream)(file).read_all()
+        )
     if not table.num_rows:
         raise ValueError("The file has no rows of data.")
-    stored_index = (table.schema.pandas_metadata or {}).get("index_columns", [])
-    names = table.column_names
-    table = table.select(sorted(range(len(names)), key=lambda i: names[i] not in stored_index))
+    table = without(with_pandas_index(table), codes.asked(how.missing))
     grid = grid_of(table, table.column_names, np.arange(1, table.num_rows + 1))
-    marks = [float(mark) for mark in how.missing if mark.lstrip("-").replace(".", "", 1).isdigit()]
-    return replace(grid, block=np.where(np.isin(grid.block, marks), np.nan, grid.block).astype(float))
+    return grid if grid.block.flags.writeable else replace(grid, block=grid.block.copy())
 
 
 def _unpacked(file: IO[bytes], how: Reading, note: str, depth: int) -> Table:
@@ -114,8 +71,8 @@ def _zip(file: IO[bytes], how: Reading, depth: int) -> Table:
         return arrays.npz(archive, how)
     if any(name.startswith("xl/") for name in members):
         within_limit(sum(member.file_size for member in members.values()))
-        notes = list[str]()
-        return _checked(interpret(_xlsx(file, how, notes), how, notes))
+        with workbook.opened(file, how, notes := list[str]()) as lines:
+            return _finished(body.from_lines(lines, how, None, notes), how, notes)
     if "content.xml" in members:
         raise ValueError("The file is an OpenDocument spreadsheet. Save it as xlsx or CSV.")
     data = [
@@ -129,7 +86,11 @@ def _zip(file: IO[bytes], how: Reading, depth: int) -> Table:
         return _unpacked(member, replace(how, array=None), f"zip, member {quoted(name)}", depth)
 
 
-def _checked(table: Table) -> Table:
+def _finished(grid: Grid, how: Reading, notes: list[str]) -> Table:
+    table = interpret(grid, how, notes)
+    if not how.keep_codes and (found := codes.suspects(table.values)):
+        labels = replace(table._labels, notes=(*table.notes, codes.note_on(found) + codes.LEFT_OUT))
+        table = Table(codes.without_codes(table.values, found), labels)
     if (infinite := np.isinf(table.values)).any():
         row, column = np.argwhere(infinite)[0]
         place = (
@@ -161,12 +122,10 @@ def _dispatch(file: IO[bytes], path: Path | None, how: Reading, depth: int = 0) 
         return arrays.netcdf(path or file, how, "scipy")
     if head.startswith(b"MATLAB 5.0 MAT"):
         return arrays.mat(file, how)
-    notes = list[str]()
-    if head.startswith((b"PAR1", b"ARROW1")):
-        notes.append("Parquet" if head.startswith(b"PAR1") else "Feather")
-        return _checked(interpret(_columnar(file, notes[0], how), how, notes))
+    if notes := [kind for magic, kind in _COLUMNAR.items() if head.startswith(magic)]:
+        return _finished(_columnar(file, notes[0], how), how, notes)
     within_limit(size)
-    return _checked(interpret(body.from_text(file.read(), how, notes), how, notes))
+    return _finished(body.from_text(file.read(), how, notes), how, notes)
 
 
 def _piped(file: IO[bytes], how: Reading) -> Table:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from ..._tasks.labels import printable
 from ..tables import Reading, Unclear
 from ..tables.cells import is_number, missing_marks
+from ..tables.counted import is_time_name
 from ..tables.shapes import names_a_time
 from ..tables.spellings import is_surely_time
 
@@ -23,6 +24,7 @@ class Line(NamedTuple):
 class Layout(NamedTuple):
     names: list[str]  # "" where a column has none
     start: int  # the number of the body's first line
+    header: Line | None
 
 
 def _is_value(cell: str) -> bool:
@@ -46,7 +48,7 @@ def _times_across(line: Line) -> bool:
     )
 
 
-def _is_data(line: Line, width: int, missing: frozenset[str]) -> bool:
+def is_data(line: Line, width: int, missing: frozenset[str]) -> bool:
     cells = [cell for cell in line.cells[:60] if cell]
     if line.cells[0].startswith("#") and not _CELL_ERROR.fullmatch(line.cells[0]):
         return False
@@ -87,13 +89,13 @@ def _is_numeric_header(first: Line, body: list[Line], missing: frozenset[str]) -
 
 def _header(lines: list[Line], width: int, missing: frozenset[str]) -> tuple[list[Line], int]:
     """The header's lines, of which the first is the main one, and where the body starts."""
-    start = next((i for i, line in enumerate(lines) if _is_data(line, width, missing)), None)
+    start = next((i for i, line in enumerate(lines) if is_data(line, width, missing)), None)
     if start is None:  # as in a long table, whose rows are mostly words
         full = [i for i, line in enumerate(lines) if _filled(line) >= max(map(_filled, lines)) - 1]
         return [lines[full[0]]], full[0] + 1
     # A line such as "Year, 2020" above the header is part of a title.
     later = [
-        i for i in range(start + 1, min(start + 12, len(lines) - 1)) if not _is_data(lines[i], width, missing)
+        i for i in range(start + 1, min(start + 12, len(lines) - 1)) if not is_data(lines[i], width, missing)
     ]
     if (
         later
@@ -146,7 +148,7 @@ def _names(header: list[Line]) -> list[str]:
     return names
 
 
-def _usual_width(lines: list[Line]) -> int:
+def usual_width(lines: list[Line]) -> int:
     body = lines[len(lines) // 4 :]
     counts = collections.Counter(
         len(line.cells)
@@ -156,11 +158,18 @@ def _usual_width(lines: list[Line]) -> int:
     return min(counts.most_common(1)[0][0] if counts else 1, max(map(_extent, lines)))
 
 
+def _has_row_names(name: str, cells: list[str]) -> bool:
+    """Whether the first column is R's row names, which have no name, rather than the one with this `name`."""
+    if is_time_name(name) and (is_surely_time(cells[0]) or names_a_time(cells[0])):
+        return False
+    return len(set(cells)) == len(cells) and not any(is_number(cell) and "." in cell for cell in cells)
+
+
 def arrange(lines: list[Line], how: Reading, notes: list[str]) -> Layout:
     """From the first lines that are not empty."""
     if not lines:
         raise ValueError("The file is empty.")
-    width = _usual_width(lines)
+    width = usual_width(lines)
     if how.header is None:
         header, start = _header(lines, width, missing_marks(how))
     else:
@@ -173,11 +182,13 @@ def arrange(lines: list[Line], how: Reading, notes: list[str]) -> Layout:
     if not (body := lines[start:]):
         raise Unclear("The file has no rows of data.", "--delimiter")
 
-    names, width = _names(header) if header else [], _usual_width(body)
+    names, width = _names(header) if header else [], usual_width(body)
     if names and names[0].startswith("#") and (len(names[0]) > 1 or len(names) > width):  # a commented header
         names = [names[0][1:].strip()] * (len(names[0]) > 1) + names[1:]
-    if header and len(names) == len(header[0].cells) == width - 1:  # R leaves its row names unnamed
-        names = ["", *names]
+    if header and len(names) == len(header[0].cells) == width - 1:
+        unnamed = _has_row_names(names[0], [line.cells[0] for line in body])
+        notes += ["the header is one name short, and the last column was left without one"] * (not unnamed)
+        names = ["", *names] if unnamed else [*names, ""]
     if header and (
         len(names) > max(len(line.cells) for line in body) or 0 < len(names) == len(header[0].cells) < width
     ):
@@ -190,17 +201,20 @@ def arrange(lines: list[Line], how: Reading, notes: list[str]) -> Layout:
         f"skipped row {line.number} ({printable(' '.join(line.cells).strip()[:40])})" for line in skipped[:3]
     ]
     notes += [f"skipped {len(skipped) - 3} more rows of text"] * (len(skipped) > 3)
-    return Layout(names + [""] * (width - len(names)), body[0].number)
+    return Layout(names + [""] * (width - len(names)), body[0].number, header[0] if header else None)
 
 
 def squared(line: Line, width: int) -> list[str]:
     """The line's cells, `width` of them.
 
-    Only a line of prose may have more or fewer, and is then one cell.
+    A row may have a remark after them. Only a line of prose may have fewer, and is then one cell.
     """
     if len(line.cells) >= width >= _extent(line):
         return line.cells[:width]
     first, *rest = filter(None, line.cells)
+    remark = [cell for cell in line.cells[width:] if cell]
+    if remark and _is_value(first) and width > 1 and is_number(line.cells[1]) and not _is_value(remark[0]):
+        return line.cells[:width]
     if (not _is_value(first) and len(rest) < 2) or (
         not is_surely_time(first) and any(" " in cell and not _is_value(cell) for cell in rest)
     ):

@@ -1,6 +1,7 @@
 """What every format's reader needs: a size limit, a choice among members, and a word for a broken file."""
 
 import contextlib
+import errno
 from collections.abc import Iterator
 
 from ..._tasks.labels import printable
@@ -17,6 +18,12 @@ def damage(kind: str) -> Iterator[None]:
     except (MemoryError, ImportError):
         raise
     except Exception as error:
+        if getattr(error, "errno", None) in (
+            errno.ENOMEM,
+            errno.EACCES,
+            errno.EMFILE,
+        ):  # the system's refusals
+            raise
         raise ValueError(
             f"The file is not a sound {kind} file ({error}). Save or download it again."
         ) from None

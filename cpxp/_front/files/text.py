@@ -114,9 +114,8 @@ def head_of(text: str, lines: int) -> str:
     return text if end >= len(text) else text[: text.rfind("\n", 0, end) + 1]
 
 
-def dialect(raw: bytes, how: Reading) -> tuple[str, str, str]:
+def dialect(text: str, encoding: str, how: Reading) -> tuple[str, str, str]:
     """The text with plain line ends, its delimiter, and a description of both."""
-    text, encoding = decode(raw, how.encoding)
     text = text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
     delimiter = DELIMITERS.get(how.delimiter or "", (how.delimiter or "").replace("\\t", "\t"))
     if len(delimiter) > 1:

@@ -10,15 +10,16 @@ import numpy as np
 from .reading import Reading
 
 _GAPS = (
-    "na n/a #n/a n.a. n.a n/d n.d. nd nan -nan <na> nat null none nil missing undefined \\n ? x * ** "
-    "- -- --- – — . .. ... : (x) (d) (s) (na) [x] [c] [z] [u] k.a. s/o"
+    "na n/a #n/a n.a. n.a n/d n.d. nd nan -nan <na> nat null none nil missing undefined \\n x "
+    "– — : (x) (d) (s) (na) [x] [c] [z] [u] k.a. s/o"
 )
-_MISSING = frozenset([*_GAPS.split(), "", "no data", "not available"])
+_RUNS = [mark * count for mark in "*-._?" for count in range(1, 11)]
+_MISSING = frozenset([*_GAPS.split(), *_RUNS, "", "no data", "not available"])
 _FLAGGED_GAP = r"^: ?[a-z@]{1,3}$"  # Eurostat's colon, with the reason
 _TRUTH = {"true": "1", "false": "0", "yes": "1", "no": "0"}
 
 _CURRENCY = r"(?:[A-Z]{0,2}[$€£¥₹₩₽₺]|USD|EUR|GBP|CHF|JPY|CNY|CAD|AUD|SEK|NOK|DKK|PLN|INR|kr\.?|Fr\.|Rs\.?)"
-_UNIT = r"[(\[]?[A-Za-zμ°%‰*†$€£¥₹₩₽₺円元łč][A-Za-zμ°%*/.łč ]{0,9}(?:m[23])?[)\]]?|m[23]"
+_UNIT = r"[(\[]?[A-Za-zμ°%‰*#†‡$€£¥₹₩₽₺円元łč][A-Za-zμ°%*#/.łč ]{0,9}(?:m[23])?[)\]]?|m[23]"
 
 
 def _grammar(mark: str) -> str:
@@ -49,7 +50,7 @@ _SCALES: tuple[dict[str, float], ...] = (
     ),
 )  # fmt: skip
 _FLAG = re.compile(
-    r"[bcdefnprsuz]{1,3}|[EPRF]|[*†]+|[(\[]\w{1,3}[)\]]"
+    r"[bcdefnprsuz]{1,3}|[EPRF]|[*#†‡]+|[(\[]\w{1,3}[)\]]"
 )  # provisional, estimated, revised and so on
 
 

@@ -9,9 +9,11 @@ from ..._tasks.labels import printable
 from . import counted
 from .grid import Grid, Time, objects, plain
 from .reading import Reading, Unclear, quoted
+from .spellings import is_surely_time
 from .written import key_of, mostly_time, time_from_text
 
 _HOUR = 3600.0
+_IN_ORDER = 0.85  # of the steps of a time of day. The rest may be midnights
 _FIELDS = ("year", "month", "day", "hour", "minute", "second")
 
 
@@ -63,7 +65,52 @@ def find_times(grid: Grid, how: Reading, forced: list[int], barred: set[int]) ->
             continue
         if time is not None:
             found[i] = time._replace(labels=grid.index[i]) if i in grid.index else time
-    return found
+    if (
+        not how.no_index
+        and not forced
+        and not any(t.kind in ("date", *counted.PARTS) and t.kind != "year" for t in found.values())
+    ):
+        found |= _unnamed_parts(grid, barred)
+    return {i: time for i, time in sorted(found.items()) if i in forced or not _names_series(grid, i, found)}
+
+
+def _unnamed_parts(grid: Grid, barred: set[int]) -> dict[int, Time]:
+    first = grid.numeric[: len(_FIELDS)].tolist()
+    if len(first) < 3 or barred.intersection(first[:2]):
+        return {}
+    columns = list(grid.columns(first[: len(grid.numeric) - 1]).T.astype(float, copy=False))
+    parts = zip(first, columns, counted.parts_by_their_values(columns), strict=False)
+    return {i: Time(plain(values), values, part) for i, values, part in parts}
+
+
+def _names_series(grid: Grid, position: int, times: dict[int, Time]) -> bool:
+    """Labels such as s1 and s2 may count seconds. Repeated beside another time that repeats, they do not."""
+    repeats = lambda time: time.keys is not None and 2 * len(np.unique(time.keys)) <= len(time.keys)
+    if (
+        position not in grid.text
+        or is_surely_time(grid.text[position][0].as_py())
+        or grid.numbers(position) is not None
+    ):
+        return False
+    others = [t for i, t in times.items() if i != position and (t.kind == "date" or t.kind == "count")]
+    own = times[position]
+    return own.kind in ("count", *counted.PARTS) and repeats(own) and any(map(repeats, others))
+
+
+def durations(grid: Grid, times: dict[int, Time], asked: list[int]) -> list[int]:
+    """The columns of hours and minutes that are data: those whose name is no time of day's, and which neither
+    stay the same nor put the rows in order.
+    """
+    day = next((time.keys for time in times.values() if time.kind == "date"), None)
+
+    def is_duration(position: int, keys: np.ndarray) -> bool:
+        if position in asked or position in grid.index or counted.names_a_time_of_day(grid.names[position]):
+            return position in asked
+        steps = np.diff(keys) if day is None else np.diff(keys)[np.diff(day) == 0]
+        in_order = len(steps) > 0 and max(np.mean(steps >= 0), np.mean(steps <= 0)) > _IN_ORDER
+        return bool(np.ptp(keys) != 0 and not in_order)
+
+    return [i for i, time in times.items() if time.kind == "clock" and is_duration(i, np.asarray(time.keys))]
 
 
 def _from_parts(parts: dict[str, Time]) -> Time:

@@ -29,8 +29,17 @@ _TIME_NAME = re.compile(
     r"(^|_)(date(time)?|time(stamp)?|ts|dt|ds|t|epoch|unix|period|elapsed|datum|zeit|fecha|yyyymm(dd)?|yearmonth|yearweek"
     r"|year|month|week|day|hour|second|minute|created|updated|step|frame|iteration|cycle)s?(_|$)|_(at|on)$"
 )
+_TIME_OF_DAY = re.compile(
+    r"(date)?time(stamp)?|clock|hours?|(uhr)?zeit|heure|h?ora|tijd|t|of|day|hhmm(ss)?|gmt|"
+)
 _ROW_NAME = re.compile(
     r"(#|n[or]?|i|idx?|index|rows?|obs(ervation)?|sample|unnamed_\d+|index_level_\d+)(_?(id|no|num(ber)?|index))?|"
+)
+_UNNAMED_PARTS = (
+    ("year", "month", "day", "hour", "minute", "second"),
+    ("year", "quarter"),
+    ("year", "week"),
+    ("year", "day of the year", "hour", "minute"),
 )
 _END_COLUMNS, _FIRST_ROWS = 32, 32  # a column further in is looked at only if its first rows run one way
 # of the steps; the rest may be weekends, gaps, or the start of the next series of a long table
@@ -61,6 +70,14 @@ def words(name: Any) -> str:
     """A name in lower case, with its words joined by underscores and without a unit in brackets."""
     name = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", re.sub(r"(?<=.)[(\[].*", "", str(name)))
     return re.sub(r"[\s_.:/-]+", "_", name.lower()).strip("_")
+
+
+def is_time_name(name: Any) -> bool:
+    return bool(_TIME_NAME.search(words(name)))
+
+
+def names_a_time_of_day(name: Any) -> bool:
+    return all(word in _QUALIFIERS or _TIME_OF_DAY.fullmatch(word) for word in words(name).split("_"))
 
 
 def _is_only_time(name: str) -> bool:
@@ -152,6 +169,26 @@ def part_of_date(name: str, values: np.ndarray, parts: list[str]) -> str | None:
             if plausible or (part == "year" and values.min() > 1000 and _one_way(values)):
                 return part
     return None
+
+
+def parts_by_their_values(columns: list[np.ndarray]) -> list[str]:
+    """The parts of a date that the first `columns` are, if together they put every row in order."""
+    year = columns[0]
+    if len(year) < _FEWEST or not _YEARS[0] < year.min() <= year.max() < _YEARS[1]:
+        return []
+    for parts in _UNNAMED_PARTS:
+        keys = np.zeros(len(year))
+        for count, (part, values) in enumerate(zip(parts, columns, strict=False), 1):
+            _, least, most = PARTS[part]
+            if not least <= values.min() <= values.max() <= most or (values % 1).any():
+                break
+            steps = np.diff(keys := keys * (most + 1) + values)
+            if (steps > 0).all() or (steps < 0).all():
+                whole = parts[1] != "month" or count > 2 or values.max() > PARTS["quarter"][2]
+                if count > 1 and whole:
+                    return list(parts[:count])
+                break
+    return []
 
 
 def _by_its_values(values: np.ndarray, leading: bool) -> bool:

@@ -79,6 +79,12 @@ class Grid:
             f"Row {self.rows[row]}, column {quoted(self.name(position))}: {quoted(self.cells(position)[row])}"
         )
 
+    def with_numbers(self, positions: list[int], values: np.ndarray) -> "Grid":
+        """With these columns (rows, n) in the block too."""
+        places = np.concatenate([self.numeric, positions]).astype(int)
+        block = np.hstack([self.block, values])[:, np.argsort(places)]
+        return replace(self, block=block, numeric=np.sort(places))
+
     def only_rows(self, kept: np.ndarray) -> "Grid":
         return replace(
             self,

@@ -51,6 +51,22 @@ def _named_totals(cells: Any) -> np.ndarray:
     return pc.match_substring_regex(cells, _TOTAL).to_numpy(zero_copy_only=False)
 
 
+def _repeated_headers(grid: Grid, position: int) -> np.ndarray:
+    """The rows that hold this column's own name, as a frame does that was read from joined files."""
+    import pyarrow.compute as pc
+
+    found = pc.equal(grid.text[position], str(grid.names[position]) or "\0").to_numpy(zero_copy_only=False)
+    names = set(map(str, grid.names)) - {""} if found.any() else set()
+    for row in np.flatnonzero(found).tolist():
+        for i, cells in grid.text.items():
+            if cells[row].as_py() in names - {str(grid.names[i])}:
+                raise ValueError(
+                    f"{grid.where(row, i)} belongs to a second header, with the columns in another order. "
+                    "cpxp.read matches the columns of such a file by name."
+                )
+    return found
+
+
 def without_margins(grid: Grid, bad: dict[int, np.ndarray], notes: list[str]) -> np.ndarray:
     """Which rows to keep. `bad` marks the cells of each numeric column that are text."""
     count, kept = len(grid.rows), np.ones(len(grid.rows), bool)
@@ -58,8 +74,6 @@ def without_margins(grid: Grid, bad: dict[int, np.ndarray], notes: list[str]) ->
     dated = next((i for i in labels if i not in bad and mostly_time(grid.text[i])), None)
     cell = lambda i, row: grid.text[i][row].as_py()
     for i in labels:
-        import pyarrow.compute as pc
-
         named = _named_totals(grid.text[i])
         # A remark beside a date may well speak of a total.
         if (
@@ -69,7 +83,7 @@ def without_margins(grid: Grid, bad: dict[int, np.ndarray], notes: list[str]) ->
         ):
             kept &= ~named
         if i == dated or i in bad:
-            kept &= pc.not_equal(grid.text[i], str(grid.names[i]) or "\0").to_numpy(zero_copy_only=False)
+            kept &= ~_repeated_headers(grid, i)
 
     def is_margin(row: int) -> bool:
         numbers = int(np.isfinite(grid.block[row]).sum())

@@ -1,7 +1,6 @@
 """Which columns of text hold numbers."""
 
 import re
-from dataclasses import replace
 
 import numpy as np
 
@@ -58,9 +57,7 @@ def with_numbers(
     parsed = {i: every.at(slice(k * rows, (k + 1) * rows)) for k, i in enumerate(positions) if numeric[k]}
     if not parsed:
         return grid, {}
-    places = np.concatenate([grid.numeric, list(parsed)]).astype(int)
-    block = np.hstack([grid.block, values[numeric].T])[:, np.argsort(places)]
-    return replace(grid, block=block, numeric=np.sort(places)), parsed
+    return grid.with_numbers(list(parsed), values[numeric].T), parsed
 
 
 def data_block(grid: Grid, positions: list[int], parsed: dict[int, cells.Parsed], notes: list[str]) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._backends import in_memory
 from ..._tasks.labels import Labels, printable
 
 
@@ -27,6 +28,8 @@ class Reading:
     sort: bool = False
     date_order: str | None = None
     missing: tuple[str, ...] = ()
+    keep_codes: bool = False
+    absent: str | None = None
     sheet: str | None = None
     array: str | None = None
     time_axis: int | None = None
@@ -76,7 +79,7 @@ class Table:
         return self.shape[0]
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        return np.array(self.values[:, :], dtype=dtype, copy=copy or None)
+        return np.array(in_memory(self.values[:, :]), dtype=dtype, copy=copy or None)
 
     def __repr__(self) -> str:
         return "\n  ".join(

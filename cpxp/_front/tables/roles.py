@@ -1,18 +1,20 @@
 """The one place that decides what is time, what is data and what is neither."""
 
 import re
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._tasks.labels import Labels
-from . import clock, numeric, shapes
+from . import absent, clock, codes, numeric, shapes
 from .cells import Parsed
-from .grid import Grid, Time, objects
+from .grid import Grid, Time, objects, plain
 from .margins import without_margins
 from .reading import Reading, Table, Unclear, choose_columns, quoted
 
 _ACROSS = "time runs across the top"
+_TRIED, _WIDEST_LONG = 4, 64  # columns
 _UNNAMED = re.compile(r"(Unnamed: ?\d+)?")
 
 
@@ -20,6 +22,8 @@ def _observations(
     grid: Grid, how: Reading, ignored: set[int], notes: list[str]
 ) -> tuple[Grid, dict[int, Parsed]]:
     grid, parsed = numeric.with_numbers(grid, how, ignored, notes)
+    if (mask := codes.asked(how.missing)).codes:
+        grid = replace(grid, block=np.where(mask.of(grid.block), np.nan, grid.block))
     kept = without_margins(grid, {i: column.bad for i, column in parsed.items()}, notes)
     if kept.all():
         return grid, parsed
@@ -119,6 +123,36 @@ def _series(grid: Grid, roles: _Roles, time: Time, used: list[int]) -> list[int]
     )
 
 
+def _with_durations(grid: Grid, roles: _Roles, positions: list[int], notes: list[str]) -> tuple[Grid, _Roles]:
+    if not positions:
+        return grid, roles
+    notes += [f"column {quoted(grid.name(i))} is a duration, in seconds" for i in positions]
+    seconds = np.stack([np.asarray(roles.times[i].keys) for i in positions], axis=1)
+    times = {i: time for i, time in roles.times.items() if i not in positions}
+    return grid.with_numbers(positions, seconds), _Roles(
+        times, sorted(roles.numbers + positions), roles.words
+    )
+
+
+def _staggered(
+    grid: Grid, roles: _Roles, time: Time | None, used: list[int], series: list[int]
+) -> tuple[Time, list[int], list[int]] | None:
+    """A long table whose series have slightly different times: the rounds, their columns, and the series'."""
+    counted = (
+        (Time(plain(values), values, "count"), [i])
+        for i in roles.numbers[:_TRIED]
+        for values in grid.columns([i]).T
+    )
+    named = [series] if series else [[i] for i in roles.words[:_TRIED]]
+    if not named or len(grid.names) > _WIDEST_LONG:
+        return None
+    for candidate, columns in [(time, used)] if time is not None and time.keys is not None else counted:
+        for names in named:
+            if (rounds := shapes.in_rounds(grid, candidate, names)) is not None:
+                return rounds, columns, names
+    return None
+
+
 def interpret(grid: Grid, how: Reading, notes: list[str]) -> Table:
     """The table's data, oldest row first. `notes` says how it was parsed, and gains every guess made here."""
     # If the table is turned, `exclude` names what are now its rows.
@@ -134,11 +168,17 @@ def interpret(grid: Grid, how: Reading, notes: list[str]) -> Table:
     forced, series = _pick(grid, how.index, "--index"), _pick(grid, how.series, "--series")
     asked = _pick(grid, how.values, "--values") or _pick(grid, how.columns, "--columns")
     roles = _roles(grid, how, forced, asked, excluded | set(series))
+    spans = clock.durations(grid, {i: time for i, time in roles.times.items() if i not in forced}, asked)
+    grid, roles = _with_durations(grid, roles, spans, notes)
     time, used = _row_labels(grid, roles, forced)
-    if series and time is None:
-        raise Unclear("A long table needs a column that tells the time.", "--index")
     if time is not None and not series and (roles.times or how.values):
         series = _series(grid, roles, time, used)
+    if found := _staggered(grid, roles, time, used, series):
+        time, used, series = found
+        roles = roles._replace(numbers=[i for i in roles.numbers if i not in used])
+        notes.append("times that differ slightly between the series were taken as one")
+    if series and time is None:
+        raise Unclear("A long table needs a column that tells the time.", "--index")
     data = [i for i in asked if i in roles.numbers] or roles.numbers
     if series:
         data = [i for i in data if i not in series]
@@ -163,6 +203,7 @@ def _arranged(
 ) -> Table:
     listed = lambda positions: ", ".join(quoted(grid.name(i)) for i in positions)
     values: Any = grid.columns(data)
+    source = grid.rows
     names = (
         grid.names[data[0] : data[-1] + 1]
         if data[-1] - data[0] + 1 == len(data) and data == sorted(data)
@@ -172,9 +213,26 @@ def _arranged(
     if time is not None and not set(used) <= set(grid.index) and _ACROSS not in notes:
         notes.append(f"rows labelled by column{'s' * (len(used) > 1)} {listed(used)}")
     if time is not None and series:
-        values, time, names = shapes.pivoted(grid, time, series, data)
+        values, time, names = shapes.pivoted(
+            grid, time, series, data, absent.FILLS[how.absent or "gaps"], notes
+        )
         notes.append(f"a long table: {listed(series)} names the series, and {listed(data)} holds the values")
     if time is not None:
+        source = np.arange(len(values)) if series else source
         order = clock.order_of(grid, used[0], time, how, notes)
-        values, time = values[order], time.at(order)
-    return Table(values, Labels(None if time is None else tuple(time.labels), tuple(names), tuple(notes)))
+        values, time, source = values[order], time.at(order), source[order]
+    if how.absent:
+        values, time = absent.put_back(values, time, how.absent)
+    elif time is not None and (remark := absent.remark(time)):
+        notes.append(remark + absent.REMEDY)
+    rows = None if time is None else tuple(time.labels)
+    return Table(
+        values,
+        Labels(rows, tuple(names), tuple(notes), source=_positions(source, series or _ACROSS in notes)),
+    )
+
+
+def _positions(rows: np.ndarray, reshaped: Any) -> range | None:
+    """Where the rows stood, if they were together and in order or its reverse."""
+    step = 1 if rows[-1] >= rows[0] else -1
+    return None if reshaped or (np.diff(rows) != step).any() else range(rows[0], rows[-1] + step, step)

@@ -2,6 +2,7 @@
 
 import itertools
 import re
+import unicodedata
 from dataclasses import replace
 from typing import Any
 
@@ -16,6 +17,8 @@ from .spellings import is_surely_time
 
 _FEWEST_TIMES = 4
 _LEAST_REPEATS = 1.3  # rows for each time, from which a table may be long
+_ROUND = 0.3  # of the step between readings of one series, within which a round of them all is over
+_LEAST_FILLED = 0.5  # the share of the series that the usual round has
 _ID_NAME = re.compile(
     r"(^|_)(id|code|no|nr|number|key|store|shop|station|sensor|site|series|unit|item|device)$"
 )
@@ -39,12 +42,19 @@ def times_across(grid: Grid) -> bool:
 
 
 def _joined(columns: list[np.ndarray]) -> list[Any]:
-    """Names from the first column that tells the rows apart, or else from all those that vary."""
+    """Names from the first column that tells the rows apart, or else from the words that vary.
+
+    A measure such as a latitude names nothing, and a code does so only where the words are not enough.
+    """
+    columns = [objects(["" if cell != cell else cell for cell in cells]) for cells in columns]
+    columns = [cells for cells in columns if not any(isinstance(cell, float) for cell in cells)] or columns
     for cells in columns:
-        if len(set(cells)) == len(cells):
+        if len(set(cells) - {""}) == len(cells):
             return list(cells)
     varying = [cells for cells in columns if len(set(cells)) > 1] or columns
-    return [" ".join(map(label_text, row)) for row in zip(*varying, strict=True)]
+    join = lambda some: [" ".join(filter(None, map(label_text, row))) for row in zip(*some, strict=True)]
+    names = join([cells for cells in varying if all(isinstance(cell, str) for cell in cells)])
+    return names if len(set(names)) == len(columns[0]) else join(varying)
 
 
 def turned(grid: Grid, notes: list[str]) -> Grid:
@@ -127,10 +137,44 @@ def series_columns(grid: Grid, time: Time, free: list[int]) -> list[int]:
     return words if not time.period else []
 
 
+def in_rounds(grid: Grid, time: Time, series: list[int]) -> Time | None:
+    """Where the series are read one just after another, each round of them takes its first time."""
+    (which, names), keys = _series_codes(grid, series), time.keys
+    if keys is None or not 1 < len(names) <= len(which) / _FEWEST_TIMES or np.isnan(keys).any():
+        return None
+    by_series, order = np.lexsort((keys, which)), np.argsort(keys, kind="stable")
+    step = np.median(np.diff(keys[by_series])[np.diff(which[by_series]) == 0])
+    opens = np.r_[True, np.diff(keys[order]) > _ROUND * step]
+    when, firsts = np.empty(len(keys), np.int64), order[opens]
+    when[order] = np.cumsum(opens) - 1
+    tight = (keys - keys[firsts][when]).max() < _ROUND * step and _first_repeat(when, which) is None
+    full = len(keys) >= _LEAST_FILLED * len(firsts) * len(names) and len(keys) >= _LEAST_REPEATS * len(firsts)
+    return time.at(firsts[when]) if tight and full and len(firsts) < len(np.unique(keys)) else None
+
+
+def _spelt_alike(
+    which: np.ndarray, names: list[Any], when: np.ndarray, notes: list[str]
+) -> tuple[np.ndarray, list[Any]]:
+    """Names that differ only in letter case or Unicode form are one, unless they share a time."""
+    fold = lambda name: " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+    kinds, folded = _codes(objects([fold(name) if isinstance(name, str) else name for name in names]))
+    if len(folded) == len(names):
+        return which, names
+    usual, counts = np.arange(len(names)), np.bincount(which)
+    for kind in np.flatnonzero(np.bincount(kinds) > 1):
+        alike, times = np.flatnonzero(kinds == kind), when[kinds[which] == kind]
+        if len(np.unique(times)) == len(times):
+            usual[alike] = alike[counts[alike].argmax()]
+            notes.append(f"{quoted(names[usual[alike[0]]])} is spelt in {len(alike)} ways")
+    which, kept = _codes(usual[which])
+    return which, [names[i] for i in kept]
+
+
 def pivoted(
-    grid: Grid, time: Time, series: list[int], values: list[int]
+    grid: Grid, time: Time, series: list[int], values: list[int], fill: float, notes: list[str]
 ) -> tuple[np.ndarray, Time, list[Any]]:
     (when, firsts), (which, names) = time_codes(time), _series_codes(grid, series)
+    which, names = _spelt_alike(which, names, when, notes)
     if (row := _first_repeat(when, which)) is not None:
         cause = (
             f"Row {grid.rows[row]} gives {quoted(names[which[row]])} "
@@ -141,7 +185,7 @@ def pivoted(
     require_room(
         8 * shape[0] * shape[1] * shape[2], f"A table of {shape[0]:,} times and {len(names):,} series"
     )
-    wide = np.full(shape, np.nan, np.result_type(grid.block.dtype, np.float32))
+    wide = np.full(shape, fill, np.result_type(grid.block.dtype, np.float32))
     wide[when, :, which] = grid.columns(values)
     if len(values) > 1:
         names = [f"{label_text(grid.name(i))} {label_text(name)}" for i in values for name in names]
