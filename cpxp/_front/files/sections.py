@@ -9,6 +9,7 @@ from ..tables.cells import is_number, missing_marks
 from .layout import Line, is_data
 
 _MOST_TITLES = 8  # lines above a header
+_FEWEST_TIMES = 4
 
 
 class _Section(NamedTuple):
@@ -20,10 +21,11 @@ class _Section(NamedTuple):
 def _split(header: Line, lines: list[Line], missing: frozenset[str]) -> list[_Section]:
     names, width = set(filter(None, header.cells)), len(lines[0].cells)
     is_title = lambda line: len(line.cells) != width or not is_data(line, width, missing)
-    sections = [_Section(header, False, [])]
+    sections, spelt = [_Section(header, False, [])], {name.casefold(): name for name in names}
     for before, line, after in zip([header, *lines], lines, [*lines[1:], header], strict=False):
         body, cells = sections[-1].lines, line.cells
-        alike = cells[0] in names or cells[-1] in names or cells[len(cells) // 2] in names
+        if alike := any(cells[i].casefold() in spelt for i in (0, len(cells) // 2, -1)):
+            cells = [cell if cell in names else spelt.get(cell.casefold(), cell) for cell in cells]
         set_off = line.number > before.number + 1 or not any(before.cells[1:])
         repeats = alike and 2 * len(names.intersection(cells)) > len(names)
         if not (repeats or (set_off and body and _heads(line, after, missing))):
@@ -31,7 +33,7 @@ def _split(header: Line, lines: list[Line], missing: frozenset[str]) -> list[_Se
             continue
         titles = list(itertools.takewhile(is_title, body[: -_MOST_TITLES - 1 : -1]))
         del body[len(body) - len(titles) :]
-        sections.append(_Section(line, bool(titles) or set_off, []))
+        sections.append(_Section(Line(line.number, cells), bool(titles) or set_off, []))
     return sections
 
 
@@ -43,22 +45,26 @@ def _heads(line: Line, after: Line, missing: frozenset[str]) -> bool:
     return bool(above) and not any(name.lower() in missing or is_number(name) for name in above)
 
 
-def _continues(first: _Section, later: _Section) -> bool:
-    """A second table has other names, or its first column tells the same times again or in another form."""
-    names = set(filter(None, first.header.cells[1:])) or set(first.header.cells)
-    if 2 * len(names.intersection(later.header.cells)) <= len(names) - (
-        first.header.cells[0] in later.header.cells
-    ):
+def _begins_again(labels: list[str], label: str) -> bool:
+    """Whether a column of times is followed by the first of them, or by a time in another form."""
+    forms = {re.sub(r"\d", "0", one) for one in labels}
+    ordered = labels in (sorted(set(labels)), sorted(set(labels))[::-1])
+    if len(labels) < _FEWEST_TIMES or len(forms) > 1 or not ordered or (is_number(label) and "." in label):
         return False
-    if not later.titled or not later.lines or later.header.cells[0] != first.header.cells[0]:
-        return True
-    labels = [line.cells[0] for line in first.lines]
-    forms = {re.sub(r"\d", "0", label) for label in labels}
-    if len(labels) < 4 or len(forms) > 1 or labels not in (sorted(set(labels)), sorted(set(labels))[::-1]):
-        return True  # that column is no time
-    label = later.lines[0].cells[0]
     grown = label.isdigit() and labels[-1].isdigit() and 0 < int(label) - int(labels[-1]) < int(labels[-1])
-    return label != labels[0] and (grown or re.sub(r"\d", "0", label) in forms)
+    return label == labels[0] or not (grown or re.sub(r"\d", "0", label) in forms)
+
+
+def _continues(first: _Section, later: _Section) -> bool:
+    """A second table has other names, or has a title and begins again."""
+    own, other = first.header.cells, later.header.cells
+    names = set(filter(None, own[1:])) or set(own)
+    if 2 * len(names.intersection(other)) <= len(names) - (own[0] in other):
+        return False
+    ends = [i for i in (0, -1) if own[i] == other[i]] if later.titled and later.lines else []
+    return not any(
+        _begins_again([line.cells[i] for line in first.lines], later.lines[0].cells[i]) for i in ends
+    )
 
 
 def _in_order(section: _Section, names: list[str]) -> list[Line]:

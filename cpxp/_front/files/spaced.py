@@ -38,7 +38,7 @@ def _placed(words: list[str], text: str, columns: list[Span]) -> list[str] | Non
 
 
 def _body_start(lines: list[Line], width: int, missing: frozenset[str]) -> int:
-    """A sentence with a number in it may pass for a row, so the run of rows must hold one of mostly numbers."""
+    """A sentence with a number in it may pass for a row, so one row of the run must be mostly numbers."""
     is_row = lambda line: len(line.cells) == width and is_data(line, width, missing)
     is_numbers = lambda line: is_row(line) and 2 * sum(map(is_number, line.cells[:60])) >= min(width, 60)
     start = next((i for test in (is_numbers, is_row) for i, line in enumerate(lines) if test(line)), 0)
