@@ -3,12 +3,14 @@
 __version__ = "0.3.0"
 
 from ._front.api import detect, locate, read, segment
+from ._front.monitor import Monitor
 from ._front.plots import plot
 from ._front.tables import Table
 from ._studies.design import Design
 from ._studies.results import Study
 from ._studies.simulate import Simulation, simulate
 from ._studies.study import study
+from ._tasks.alarm import Alarm
 from ._tasks.change_point import ChangePoint
 from ._tasks.detect import Detection
 from ._tasks.methods import IID, Adaptive, Inspect, PlugIn
@@ -28,10 +30,12 @@ from ._tasks.segmentation import Segmentation
 __all__ = [
     "IID",
     "Adaptive",
+    "Alarm",
     "ChangePoint",
     "Design",
     "Detection",
     "Inspect",
+    "Monitor",
     "Pattern",
     "PlugIn",
     "Segmentation",

@@ -128,6 +128,16 @@ class Flow(Job):
                 break
         return state
 
+    def scan(
+        self, step: Callable[[State, Array], tuple[State, Any]], state: State, rows: Array
+    ) -> tuple[State, Any]:
+        """`step` on each entry of the first axis in turn: the last state, and the outputs stacked."""
+        outputs = []
+        for i in range(rows.shape[0]):
+            state, output = step(state, rows[i, ...])
+            outputs.append(output)
+        return state, tree_map(lambda *each: self.xp.stack(each), *outputs)
+
     def tabulate(self, fn: Callable[[Any], Array], needed: Array, default: Array) -> Array:
         """Stack `fn(i)` for each `i` where the vector `needed` is true, and `default` elsewhere."""
         flags = self.b.to_host(needed)

@@ -12,12 +12,12 @@ from .._tasks import segment as _segment
 from .._tasks.change_point import ChangePoint
 from .._tasks.detect import Detection
 from .._tasks.inputs import BadCell
-from .._tasks.labels import printable
 from .._tasks.methods import IID, Adaptive, Inspect, Method, as_method, uses
 from .._tasks.options import flag, one_of, whole_number
 from .._tasks.segmentation import Segmentation
 from . import files
-from .stacks import laid_out, unflattened
+from .regressors import separated
+from .stacks import column_by_column, laid_out, unflattened
 from .tables import Reading, Table
 from .tables.absent import FILLS
 
@@ -35,25 +35,52 @@ def _several(value: Any) -> tuple[Any, ...]:
 
 
 def _labelled(
-    task: Callable[..., Any], x: Any, axes: tuple[Any, Any], names: tuple[Any, ...], **options: Any
+    task: Callable[..., Any],
+    x: Any,
+    axes: tuple[Any, Any],
+    names: tuple[Any, ...],
+    each: bool,
+    **options: Any,
 ) -> Any:
-    index, series, named = map(_several, names)
+    (index, series, named), (time_axis, column_axes) = map(_several, names), axes
+    if hasattr(x, "columns") and isinstance(column_axes, tuple | list) and not column_axes:
+        if task is _segment.segment:
+            raise ValueError(
+                "column_axes=() makes each column a series of its own. Call segment on each in turn."
+            )
+        each, column_axes = True, None
     how = Reading(index=index, series=series, values=named)
-    values, labels, time_axis = laid_out(x, *axes, how, options["nan_policy"] == "omit")
+    values, labels, time_axis = laid_out(x, time_axis, column_axes, how, options["nan_policy"] == "omit")
+    values, labels, options["covariates"] = separated(values, labels, options["covariates"])
+    if flag("each", each):
+        values, labels, time_axis = column_by_column(values, time_axis), replace(labels, each=True), None
     if options["nan_policy"] is None:
-        omits = isinstance(x, Table) and not (
-            task is _locate.locate and uses(as_method(options["method"]), Inspect)
-        )
-        options["nan_policy"] = "omit" if omits else "raise"
+        takes_gaps = not (task is _locate.locate and uses(as_method(options["method"]), Inspect))
+        options["nan_policy"] = "omit" if isinstance(x, Table) and takes_gaps else "raise"
     try:
         with choose(values).on_device():
             result = task(values, time_axis=time_axis, **options)
     except BadCell as error:
-        value, masked, member, row, column = error.args
-        row = f"{row} ({printable(labels.rows[row])})" if labels.rows else row
-        column = f"{column} ({printable(labels.column(column))})" if labels.columns or labels.grid else column
-        raise BadCell(value, masked, member, row, column) from None
-    return replace(unflattened(result, labels.grid) if labels.grid else result, _labels=labels)
+        raise error.named(labels) from None
+    return replace(unflattened(result, labels.grid) if labels.grid and not each else result, _labels=labels)
+
+
+def reading(no_header: bool = False, **flags: Any) -> Reading:
+    """The options of `read`, checked."""
+    how = Reading(**flags)
+    header = None if how.header is None else whole_number("header", how.header, 0)
+    checked: dict[str, Any] = {name: flag(name, flags[name]) for name in ("no_index", "sort", "keep_codes")}
+    checked |= {name: _several(flags[name]) for name in ("columns", "exclude", "index", "series", "values")}
+    return replace(
+        how,
+        **checked,
+        transpose=flag("transpose", how.transpose) or None,
+        decimal=how.decimal and DECIMALS[one_of("decimal", how.decimal, DECIMALS)],
+        header=0 if flag("no_header", no_header) else header,
+        date_order=how.date_order and one_of("date_order", how.date_order, ("dmy", "mdy", "ymd")),
+        missing=tuple(map(str, _several(how.missing))),
+        absent=how.absent and one_of("absent", how.absent, FILLS),
+    )
 
 
 def read(
@@ -90,38 +117,16 @@ def read(
         raise TypeError(
             f"path must name a file, not be a {type(path).__name__}. A task takes data in memory as it is."
         )
-    how = Reading(
-        columns=_several(columns),
-        exclude=_several(exclude),
-        transpose=flag("transpose", transpose) or None,
-        delimiter=delimiter,
-        decimal=decimal and DECIMALS[one_of("decimal", decimal, DECIMALS)],
-        encoding=encoding,
-        header=0
-        if flag("no_header", no_header)
-        else None
-        if header is None
-        else whole_number("header", header, 0),
-        index=_several(index),
-        no_index=flag("no_index", no_index),
-        series=_several(series),
-        values=_several(values),
-        sort=flag("sort", sort),
-        date_order=date_order and one_of("date_order", date_order, ("dmy", "mdy", "ymd")),
-        missing=tuple(map(str, _several(missing))),
-        keep_codes=flag("keep_codes", keep_codes),
-        absent=absent and one_of("absent", absent, FILLS),
-        sheet=sheet,
-        array=array,
-        time_axis=time_axis,
-    )
-    return files.read(path, how)
+    flags = dict(locals())
+    return files.read(flags.pop("path"), reading(**flags))
 
 
 def locate(
     x: Any,
     *,
     method: str | Method = "adaptive",
+    each: bool = False,
+    covariates: Any = None,
     nan_policy: str | None = None,
     time_axis: int | str | None = None,
     column_axes: Any = None,
@@ -140,6 +145,10 @@ def locate(
         pandas, Polars, Arrow or xarray object, the result of `read`, a sparse matrix, or anything with a
         shape and slicing, which is read in blocks.
     method : "adaptive", "iid", "plugin", "inspect", or an `Adaptive`, `IID`, `PlugIn` or `Inspect`
+    each : bool
+        Give every column its own change. The result is a batch, whose `to_dataframe` has a row for each.
+    covariates : array (T, k) or (T,), or names of columns, optional
+        Known regressors, such as holidays or load. Their effect on each column is not a change.
     nan_policy : "raise" or "omit"
         "omit" treats NaN and masked cells as missing. The default is "raise", or "omit" for the result of
         `read`.
@@ -167,6 +176,8 @@ def locate(
         x,
         (time_axis, column_axes),
         (index, series, values),
+        each,
+        covariates=covariates,
         method=method,
         nan_policy=nan_policy,
         backend=backend,
@@ -181,6 +192,8 @@ def detect(
     n_resamples: int | None = None,
     serial: bool = True,
     rng: Any = 0,
+    each: bool = False,
+    covariates: Any = None,
     nan_policy: str | None = None,
     time_axis: int | str | None = None,
     column_axes: Any = None,
@@ -194,7 +207,7 @@ def detect(
 
     Parameters
     ----------
-    x, nan_policy, time_axis, column_axes, index, series, values, backend, memory
+    x, each, covariates, nan_policy, time_axis, column_axes, index, series, values, backend, memory
         As for `locate`.
     method : "adaptive", "iid", "permutation", or an `Adaptive` or `IID`
         "permutation" is exact if the rows are exchangeable when nothing changes, as samples or embeddings
@@ -218,6 +231,8 @@ def detect(
         x,
         (time_axis, column_axes),
         (index, series, values),
+        each,
+        covariates=covariates,
         method=method,
         n_resamples=n_resamples,
         serial=serial,
@@ -234,6 +249,7 @@ def segment(
     max_changes: int | None = None,
     n_changes: int | None = None,
     method: str | Method = "adaptive",
+    covariates: Any = None,
     nan_policy: str | None = None,
     time_axis: int | str | None = None,
     column_axes: Any = None,
@@ -247,7 +263,7 @@ def segment(
 
     Parameters
     ----------
-    x, nan_policy, time_axis, column_axes, index, series, values, backend, memory
+    x, covariates, nan_policy, time_axis, column_axes, index, series, values, backend, memory
         As for `locate`, without batch axes.
     level : float
         The significance level: about the most that the chance of a false change should be.
@@ -273,6 +289,8 @@ def segment(
         x,
         (time_axis, column_axes),
         (index, series, values),
+        False,
+        covariates=covariates,
         level=level,
         method=method,
         **counts,

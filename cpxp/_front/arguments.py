@@ -92,6 +92,34 @@ def _add_file_flags(parser: argparse.ArgumentParser, intervals: bool = True) -> 
         add("--level", type=float, default=0.95, help="confidence level of the intervals (default 0.95)")
         add("--plot", metavar="FILE", help="save a picture as .png, .pdf or .svg (default none)")
         add("--csv", metavar="FILE", help="save the table of changed columns (default none)")
+    add = parser.add_argument
+    add(
+        "--covariates",
+        action="append",
+        default=[],
+        metavar="A,B",
+        help="columns that are known regressors (default none)",
+    )
+    _add_reading(parser)
+
+
+def _add_each(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--each", action="store_true", help="answer for every column alone (default together)"
+    )
+    parser.add_argument(
+        "--fdr", type=float, default=0.05, help="false discovery rate of --each (default 0.05)"
+    )
+
+
+def _add_watch_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("file", metavar="FILE", help="a table or an array, or - for a pipe, which may stay open")
+    add("--history", type=int, default=100, metavar="N", help="first rows, with no change (default 100)")
+    add("--run-length", type=float, default=1e4, metavar="ROWS", help="between false alarms (default 10000)")
+    add("--json", action="store_true", help="print a JSON object for each alarm (default text)")
+    add("--exit-code", action="store_true", help="exit with 3 if there was an alarm (default 0 either way)")
+    add("--backend", choices=(*BACKENDS, "auto"), default="numpy", help="where to compute (default numpy)")
     _add_reading(parser)
 
 
@@ -110,6 +138,7 @@ def parser() -> argparse.ArgumentParser:
     locate.add_argument("--method", choices=METHOD_NAMES, **method)
     locate.add_argument("--law", choices=LAWS, help="of the interval (default the method's own)")
     locate.add_argument("--no-detect", action="store_true", help="skip the test of no change (default off)")
+    _add_each(locate)
     _add_file_flags(locate)
 
     detect = commands.add_parser("detect", help="test whether the mean in a file changed at all")
@@ -118,6 +147,7 @@ def parser() -> argparse.ArgumentParser:
     detect.add_argument(
         "--exit-code", action="store_true", help="exit with 3 if the mean changed (default 0 either way)"
     )
+    _add_each(detect)
     _add_file_flags(detect, intervals=False)
 
     segment = commands.add_parser("segment", help="find all the changes in a file")
@@ -134,6 +164,8 @@ def parser() -> argparse.ArgumentParser:
     add("--n-changes", type=int, metavar="N", help="the number of changes, if it is known (default found)")
     add("--simultaneous", action="store_true", help="intervals that all hold together (default each alone)")
     _add_file_flags(segment)
+
+    _add_watch_flags(commands.add_parser("watch", help="raise an alarm soon after the mean changes"))
 
     demo = commands.add_parser("demo", help="simulate a wide data set and locate its change")
     demo.add_argument(

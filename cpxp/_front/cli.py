@@ -22,6 +22,7 @@ from .arguments import UsageError, parser
 from .file_commands import run_detect, run_locate, run_segment
 from .outputs import check_outputs, note, save_figure, save_table
 from .study_plots import plot_preset
+from .watching import run_watch
 
 
 def run_info(_: Namespace) -> None:
@@ -93,6 +94,7 @@ _COMMANDS: dict[str, Callable[[Namespace], int | None]] = {
     "locate": run_locate,
     "detect": run_detect,
     "segment": run_segment,
+    "watch": run_watch,
     "demo": run_demo,
     "study": run_study,
     "info": run_info,

@@ -13,8 +13,9 @@ from .._tasks.columns import ChangedColumn
 from .._tasks.detect import p_text
 from .._tasks.labels import aligned, printable
 from .._tasks.options import probability, whole_number
-from .._tasks.results import MISFIT_WORDS, Pattern, Status
-from .api import detect, locate, read, segment
+from .._tasks.results import MISFIT_WORDS, Pattern, Status, as_json
+from . import files
+from .api import detect, locate, reading, segment
 from .outputs import check_outputs, note, save_figure, save_table
 from .plots import plot
 from .tables import Reading, Table
@@ -39,6 +40,10 @@ def _count_missing(values: Any) -> int:
     return sum(int(np.count_nonzero(np.isnan(flat[i : i + step]))) for i in range(0, flat.size, step))
 
 
+def reading_of(args: Namespace) -> Reading:
+    return reading(**{field.name: getattr(args, field.name) for field in dataclasses.fields(Reading)})
+
+
 def _load(args: Namespace) -> tuple[Table, dict[str, Any]]:
     """The file, and the options that pass it on."""
     if args.command != "detect":
@@ -48,9 +53,9 @@ def _load(args: Namespace) -> tuple[Table, dict[str, Any]]:
         check_outputs(args.file, plot=args.plot, table=args.csv)
     whole_number("--seed", args.seed, 0)
     choose(None, args.backend)
-    table = read(
-        args.file, **{field.name: getattr(args, field.name) for field in dataclasses.fields(Reading)}
-    )
+    how = reading_of(args)
+    also = lambda chosen: (*chosen, *args.covariates) if chosen else ()
+    table = files.read(args.file, dataclasses.replace(how, columns=also(how.columns)))
     (rows, columns), notes = table.shape, table.notes
     if rows < 4:
         raise ValueError(
@@ -67,18 +72,39 @@ def _load(args: Namespace) -> tuple[Table, dict[str, Any]]:
         notes += (f"{gaps:,} missing cell{'s' * (gaps > 1)} omitted",)
     note(f"read {rows:,} rows and {columns:,} column{'s' * (columns != 1)}: {'; '.join(notes)}")
     table = dataclasses.replace(table, _labels=dataclasses.replace(table._labels, notes=notes))
-    return table, {"backend": args.backend, "memory": args.memory}
+    return table, {"backend": args.backend, "memory": args.memory, "covariates": args.covariates}
 
 
 def _show(args: Namespace, answer: dict[str, Any], text: list[str]) -> None:
     print(json.dumps(answer) if args.json else "\n".join(text), flush=True)
 
 
+def _show_each(args: Namespace, result: Any, rows: dict[str, list[Any]]) -> bool:
+    """Lists the columns that changed, or all if the method tests nothing. Returns whether any did."""
+    names = map(result._labels.column, range(result.status.shape[0]))
+    records = [
+        dict(zip(("column", *rows), row, strict=True)) for row in zip(names, *rows.values(), strict=True)
+    ]
+    listed = sorted((r for r in records if r.get("changed", True)), key=lambda r: r.get("pvalue", 0))
+    cell = lambda value: f"{value:.3g}" if isinstance(value, float) else printable(value)
+    header = [name for name in records[0] if name != "changed" and (name != "label" or result._labels.rows)]
+    text = [aligned([header, *([cell(r[name]) for name in header] for r in listed)])] * bool(listed)
+    count = f"{len(listed):,} of {len(records):,} columns changed, at a false discovery rate of {100 * args.fdr:g}%"
+    answer = {"each": records, "fdr": args.fdr, "changed": bool(listed), "notes": result.notes}
+    _show(args, as_json(answer), [count] * ("changed" in rows) + text)
+    if getattr(args, "csv", None):
+        save_table([list(records[0]), *(as_json(list(r.values())) for r in records)], args.csv)
+    return bool(listed)
+
+
 def run_detect(args: Namespace) -> int:
     level = probability("--significance", args.significance, 0.05)
     table, options = _load(args)
-    resamples = max(999, math.ceil(2 / level)) if args.method == "permutation" else None
-    test = detect(table, method=args.method, n_resamples=resamples, **options)
+    least = probability("--fdr", args.fdr, 0.05) / math.sqrt(table.shape[1]) if args.each else level
+    resamples = max(999, math.ceil(2 / least)) if args.method == "permutation" else None
+    test = detect(table, method=args.method, n_resamples=resamples, each=args.each, rng=args.seed, **options)
+    if args.each:
+        return CHANGED * (_show_each(args, test, test._rows(args.fdr)) and args.exit_code)
     changed, verdict = float(test.pvalue) <= level, test._verdict(level)
     answer = {
         "changed": changed,
@@ -93,9 +119,19 @@ def run_detect(args: Namespace) -> int:
 
 def run_locate(args: Namespace) -> None:
     table, options = _load(args)
-    fit = locate(table, method=args.method, **options)
+    probability("--fdr", args.fdr, 0.05)
+    fit = locate(table, method=args.method, each=args.each, **options)
+    if args.each:
+        _show_each(args, fit, fit._rows(args.level, args.fdr, law=args.law, rng=args.seed))
+        if args.plot:
+            save_figure(plot(fit, table, level=args.level), args.plot)
+        return
     answer = fit.to_dict(args.level, law=args.law, rng=args.seed)
-    pvalue = None if args.no_detect else float(f"{float(detect(table, **options).pvalue):.3g}")
+    pvalue = None
+    if not args.no_detect:
+        pvalue = float(
+            f"{float((fit if args.method == 'adaptive' else detect(table, **options)).pvalue):.3g}"
+        )
     (low, high), (first, last) = answer["interval"], map(printable, answer["label_interval"])
     where, ends = f"after {answer['tau']} rows", f"after {low} to {high} rows"
     if table.index is not None:
@@ -110,7 +146,7 @@ def run_locate(args: Namespace) -> None:
     ] * unproven
     text += [f"{headline} {where}", f"{100 * args.level:g}% interval: {ends}"]
     text += [] if unproven else [f"Pattern: {pattern}", *[f"Test of no change: {tested}"] * bool(tested)]
-    text += [f"Columns that moved: {len(moved):,} of {table.shape[1]:,}", moved._text(_LISTED)]
+    text += [f"Columns that moved: {len(moved):,} of {answer['columns']:,}", moved._text(_LISTED)]
     if int(fit.status) == Status.MISFIT:
         text.append(f"Warning: {MISFIT_WORDS}.")
     elif int(fit.status) != Status.OK:

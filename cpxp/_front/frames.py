@@ -16,6 +16,7 @@ from .tables.written import key_of
 converters["dataframe"] = lambda rows, columns=None: optional("pandas", "pandas", "This").DataFrame(
     rows, columns=columns
 )
+converters["multiindex"] = lambda rows: optional("pandas", "pandas", "This").MultiIndex.from_tuples(rows)
 
 _TIME_DIMENSION = re.compile(
     r"(valid_?)?time(stamp|step)?s?|t|dates?|datetime|years?|months?|weeks?|days?|frames?", re.IGNORECASE

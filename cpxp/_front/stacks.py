@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .._backends import choose, in_memory, is_native
-from .._tasks.inputs import as_array
+from .._backends import HostArray, choose, in_memory, is_native
+from .._panel import Source
+from .._tasks.inputs import accept, as_array, require_room
 from .._tasks.results import COLUMN_FIELDS
 from .frames import Unwrapped, time_dimension, unwrap
 from .tables import Reading
@@ -94,6 +95,16 @@ def laid_out(x: Any, time_axis: Any, column_axes: Any, how: Reading, omits: bool
     grid = tuple(int(x.shape[i]) for i in columns)
     labels = replace(labels, columns=None, grid=grid) if len(grid) > 1 or len(x.shape) > 2 else labels
     return Unwrapped(flattened(values, axis, columns), labels, None)
+
+
+def column_by_column(x: Any, time_axis: Any) -> Any:
+    """(..., p, T, 1): a batch of single series. The answers are as large as the data, so it is read whole."""
+    data = accept(x, time_axis=time_axis, nan_policy="omit", backend=None, memory=None, least_rows=1)
+    b, whole = data.b, data.array
+    if isinstance(whole, HostArray):
+        require_room(4 * b.itemsize * math.prod(whole.shape), "An answer for each column")
+        whole = whole.read([(0, size) for size in whole.shape])
+    return Source(b, whole, data.time_axis).whole().mT[..., None]
 
 
 def unflattened(result: Any, grid: tuple[int, ...]) -> Any:

@@ -32,6 +32,7 @@ class Estimate(NamedTuple):
     effect: Array = None  # (..., p) each column's shift under its noise model, in the support or not
     error: Array = None  # (..., p) its standard error
     diagnostics: Array = None  # (..., 7) see `adaptive.diagnostics`
+    pvalue: Array = None
 
 
 def status_of(b: Backend, valid: Array, signal: Array) -> Array:

@@ -21,6 +21,7 @@ class Panel:
     source: Source
     omit: bool = False  # whether NaN marks a missing cell
     centre: Array = None  # (..., p) that `tallies`, `project` and `strips` subtract from each row
+    covariates: Array = None  # (k, T) known regressors, which the whole batch shares
 
     @property
     def b(self) -> Backend:
@@ -51,7 +52,8 @@ class Panel:
         return self if data is self.source.data else replace(self, source=replace(self.source, data=data))
 
     def between(self, rows: Window) -> "Panel":
-        return replace(self, source=replace(self.source, span=rows))
+        covariates = None if self.covariates is None else rows.of(self.covariates)
+        return replace(self, source=replace(self.source, span=rows), covariates=covariates)
 
     def in_strips(self, fn: Callable[["Panel", Window], Parts]) -> Parts:
         """`fn` of each strip of wide data and its window, so that several folds share one fetch, from a file
@@ -84,7 +86,9 @@ class Panel:
         return self.source.read(Window(index, 1, self.rows), Window.whole(self.columns))[..., 0, :]
 
     def _of(self, block: Array) -> "Panel":
-        return Panel(Source(self.b, block, block.ndim - 2, job=self.source.job), self.omit)
+        return Panel(
+            Source(self.b, block, block.ndim - 2, job=self.source.job), self.omit, None, self.covariates
+        )
 
     def apart(self, fn: Callable[["Panel"], Any]) -> Any:
         """`fn` of the panel, which a CPU may work out for one member of the batch at a time."""

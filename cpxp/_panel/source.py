@@ -22,14 +22,14 @@ class Source:
     span: Window | None = None  # the rows in use
 
     @cached_property
-    def _axes(self) -> tuple[int, ...]:
+    def axes(self) -> tuple[int, ...]:
         """The stored axes in the order (batch..., time, column). One series has no column axis."""
         others = [axis for axis in range(len(self.data.shape)) if axis != self.time_axis]
         return (*others[:-1], self.time_axis, *others[-1:])
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
-        sizes = [int(self.data.shape[axis]) for axis in self._axes]
+        sizes = [int(self.data.shape[axis]) for axis in self.axes]
         if self.members is not None:
             sizes[0] = self.members.size
         sizes += [1] * (len(sizes) == 1)
@@ -55,7 +55,7 @@ class Source:
         """
         if self.span is not None:
             rows = self.b.flow.window(self.span.start + rows.start, rows.size, self.span.full)
-        axes, windows = self._axes, {self.time_axis: rows}
+        axes, windows = self.axes, {self.time_axis: rows}
         if len(axes) > 1:
             windows[axes[-1]] = columns
         if self.members is not None:
@@ -88,7 +88,7 @@ class Source:
         if members * rows * columns <= b.room.block:
             return True, columns
         chunks = (
-            (1, 1) if self.resident else (self.data.chunks[self.time_axis], self.data.chunks[self._axes[-1]])
+            (1, 1) if self.resident else (self.data.chunks[self.time_axis], self.data.chunks[self.axes[-1]])
         )
         strips = columns >= rows and b.divisible
         # A chunk of a file is decoded whole, so blocks follow the chunks where those are long one way.

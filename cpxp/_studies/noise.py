@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backends import Array, Backend, Parts, Window
+from .._backends import Array, Backend
 from .._math.laws import random_walk
 from .design import Design, Matrix, side_by_side, spectral_radius
 
@@ -140,18 +140,13 @@ def rows_needed(design: Design) -> int:
 def _recursion(
     b: Backend, step: Callable[[Array, Array], tuple[Array, Array]], series: Array, state: Array
 ) -> Array:
-    """`step(row, state)` gives a row (..., p) and the next state. `series` is (..., p, T)."""
-
-    def one_row(w: Window, state: Array) -> tuple[Parts, Array]:
-        row, state = step(w.of(series)[..., 0], state)
-        return Parts(joined=row[..., None]), state
-
-    return b.flow.chain(one_row, series.shape[-1], 1, state).joined
+    """`step(state, row)` gives the next state and a row (..., p). `series` is (..., p, T)."""
+    return b.xp.moveaxis(b.flow.scan(step, state, b.xp.moveaxis(series, -1, 0))[1], 0, -1)
 
 
 def _with_garch(b: Backend, alpha: float, beta: float, series: Array) -> Array:
-    def step(shock: Array, variance: Array) -> tuple[Array, Array]:
-        return shock * b.xp.sqrt(variance), 1 - alpha - beta + (alpha * shock * shock + beta) * variance
+    def step(variance: Array, shock: Array) -> tuple[Array, Array]:
+        return 1 - alpha - beta + (alpha * shock * shock + beta) * variance, shock * b.xp.sqrt(variance)
 
     return _recursion(b, step, series, b.xp.ones_like(series[..., 0]))
 
@@ -159,9 +154,9 @@ def _with_garch(b: Backend, alpha: float, beta: float, series: Array) -> Array:
 def _with_var(b: Backend, var: Matrix, series: Array) -> Array:
     matrices, columns = b.kernels.table(side_by_side, var), series.shape[-2]
 
-    def step(shock: Array, lagged: Array) -> tuple[Array, Array]:
+    def step(lagged: Array, shock: Array) -> tuple[Array, Array]:
         row = shock + lagged @ matrices.mT
-        return row, b.xp.concat([row, lagged[..., : lagged.shape[-1] - columns]], axis=-1)
+        return b.xp.concat([row, lagged[..., : lagged.shape[-1] - columns]], axis=-1), row
 
     return _recursion(b, step, series, b.full((*series.shape[:-2], matrices.shape[-1]), 0.0))
 

@@ -3,9 +3,12 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from .._backends import Array, Backend, choose, to_host
 from .._math.laws import shifts
 from . import margins
+from .batches import Batched, by_member
 from .columns import ChangedColumns, changed_columns, leading_names
 from .labels import Labels, printable
 from .options import probability
@@ -14,7 +17,6 @@ from .results import (
     PATTERN_WORDS,
     STATIC,
     Pattern,
-    Result,
     Status,
     as_json,
     html_table,
@@ -33,7 +35,7 @@ def _shift_interval(
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ChangePoint(Result):
+class ChangePoint(Batched):
     """One change in the mean. `...` stands for the batch axes of the data.
 
     Attributes
@@ -58,6 +60,8 @@ class ChangePoint(Result):
     serial_correlation, n_factors : array (...)
         What `adaptive` found: the lag-one correlation of the projection's noise, and the number of common
         factors. Zero where they were not looked for.
+    pvalue : array (...) or None
+        That of `detect`. The paper's methods test nothing.
     method : str
     """
 
@@ -81,10 +85,12 @@ class ChangePoint(Result):
     _effect: Array  # these three are None unless the method has a model of each column's noise
     _error: Array
     _diagnostics: Array
+    pvalue: Array
     method: str = field(metadata=STATIC)
     _labels: Labels = field(default=Labels(), metadata=STATIC)
 
     def _upgraded(self, state: dict[str, Any]) -> dict[str, Any]:
+        state = {"pvalue": None, **state}
         if "pattern" in state:
             return state
         one_step = choose(state["loss"]).as_index(
@@ -173,13 +179,31 @@ class ChangePoint(Result):
     def changed_columns(self) -> ChangedColumns:
         """The columns in `support` by name, strongest first, with their means before and after."""
         if self.tau.ndim:
-            raise ValueError("changed_columns describes one data set. For a batch, read support and shift.")
+            raise ValueError("changed_columns describes one data set. For a batch, take fit[i] first.")
         return self._table(self._labels)
 
     def _table(self, labels: Labels) -> ChangedColumns:
         ends = () if self._effect is None else self.shift_interval()
         arrays = (self.support, self._strength, self.mean_before, self.mean_after, self.shift, *ends)
         return changed_columns(labels, *map(to_host, arrays))
+
+    def to_dataframe(self, level: float = 0.95, *, fdr: float = 0.05, **options: Any) -> Any:
+        """A pandas DataFrame with a row for each member of a batch, or for each column with `each=True`.
+
+        It has `tau`, its `label`, the interval `low` to `high`, the `pattern`, the `shift` (or for several
+        columns, the `jump_size`), the `pvalue`, and `changed`: Benjamini and Hochberg's selection at the
+        false discovery rate `fdr`.
+        """
+        return self._frame(self._rows(level, fdr, **options))
+
+    def _rows(self, level: float, fdr: float, **options: Any) -> dict[str, list[Any]]:
+        low, high = map(to_host, self.confidence_interval(level, **options))
+        columns = {"tau": to_host(self.tau), "label": np.array(self.label, object), "low": low, "high": high}
+        if self._strength.shape[-1] == 1:
+            columns["shift"] = to_host(self.shift if self._effect is None else self._effect)
+        else:
+            columns["jump_size"] = to_host(self.jump_size)
+        return by_member(columns | {"pattern": words(Pattern, self.pattern)}, self.pvalue, fdr)
 
     def to_dict(self, level: float = 0.95, **options: Any) -> dict[str, Any]:
         """The result as plain Python for strict JSON, with the interval at `level`.
@@ -194,6 +218,7 @@ class ChangePoint(Result):
             "label": self.label,
             "label_interval": list(map(self._labels.row, ends)),
             "pattern": words(Pattern, self.pattern),
+            "pvalue": self.pvalue,
             "status": words(Status, self.status),
             **{name: getattr(self, name) for name in scalars},
             "changed_columns": None if self.tau.ndim else self.changed_columns()._records(),

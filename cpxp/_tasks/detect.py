@@ -9,12 +9,14 @@ from .._math import permutation
 from .._math.adaptive import tasks
 from .._math.estimate import status_of
 from .._panel import Panel
+from .batches import Batched, by_member
+from .covariates import net_of
 from .inputs import accept, compute_valid
 from .labels import Labels, printable
 from .locate import footprint
 from .methods import IID, Adaptive
 from .options import flag, one_of, whole_number
-from .results import MISFIT_WORDS, STATIC, Result, Status, as_json, html_table, is_concrete, words
+from .results import MISFIT_WORDS, STATIC, Status, as_json, html_table, is_concrete, words
 
 _LEVEL = 0.05  # of the verdict in words
 _LEAST_SHOWN = 0.001  # of a p-value in words; the law of the evidence was simulated no further
@@ -27,7 +29,7 @@ def p_text(pvalue: float) -> str:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Detection(Result):
+class Detection(Batched):
     """A test of "no change".
 
     Attributes
@@ -51,6 +53,16 @@ class Detection(Result):
     def notes(self) -> tuple[str, ...]:
         """How the table was read: each guess, and what was left out."""
         return self._labels.notes
+
+    def to_dataframe(self, *, fdr: float = 0.05) -> Any:
+        """A pandas DataFrame with a row for each member of a batch, or for each column with `each=True`.
+
+        `changed` is Benjamini and Hochberg's selection at the false discovery rate `fdr`.
+        """
+        return self._frame(self._rows(fdr))
+
+    def _rows(self, fdr: float) -> dict[str, list[Any]]:
+        return by_member({"statistic": to_host(self.statistic)}, self.pvalue, fdr)
 
     def to_dict(self) -> dict[str, Any]:
         """The result as plain Python for strict JSON. A batch gives nested lists."""
@@ -98,14 +110,21 @@ def _permuted(panel: Panel, resamples: int, key: Any) -> tasks.Test:
 
 
 def detect(
-    x: Any, *, method: Any, n_resamples: int | None, serial: bool, rng: Any, **reading: Any
+    x: Any,
+    *,
+    method: Any,
+    n_resamples: int | None,
+    serial: bool,
+    rng: Any,
+    covariates: Any = None,
+    **reading: Any,
 ) -> Detection:
     resamples = None if n_resamples is None else whole_number("n_resamples", n_resamples, 1)
     if not isinstance(method, Adaptive | IID):
         method = {"adaptive": Adaptive(), "iid": IID()}.get(one_of("method", method, TESTS))
     if not flag("serial", serial) and isinstance(method, Adaptive):
         method = replace(method, serial=False)
-    data = accept(x, least_rows=4, **reading)
+    data = net_of(accept(x, least_rows=4, **reading), covariates, method)
     key, held = data.b.random.key(rng), footprint(data, Adaptive())._replace(result=3)
     invalid = lambda found: found.status == Status.INVALID.value
     if method is None:

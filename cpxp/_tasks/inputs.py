@@ -24,6 +24,7 @@ from .._backends import (
     tree_map,
 )
 from .._panel import Panel, Source
+from .labels import Labels, printable
 from .options import byte_count, one_of, size_text, whole_number
 
 _MOST_SPARSE_CELLS = 10**11
@@ -40,6 +41,8 @@ class Data:
     time_axis: int
     omit: bool
     original: Any
+    covariates: Array = None  # (k, T), whose first fit has been taken out of `array`
+    original_axis: int | None = None  # of time, where that has moved it
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -186,12 +189,13 @@ class _Job(NamedTuple):
 
 
 def _over_batch(b: Backend, job: _Job, array: Any, shared: Any, *per_member: Array) -> Any:
+    covariates, *shared = shared
     source = Source(b, array, job.time_axis)
     if len(source.shape) == 2:
-        return job.fn(Panel(source, job.omit), job.options, *shared, *per_member)
+        return job.fn(Panel(source, job.omit, covariates=covariates), job.options, *shared, *per_member)
 
     def some(w: Window) -> Parts:
-        panel = Panel(source.part(w), job.omit)
+        panel = Panel(source.part(w), job.omit, covariates=covariates)
         return Parts(joined=job.fn(panel, job.options, *shared, *(w.of(a, 0) for a in per_member)))
 
     return b.flow.sweep(some, source.shape[0], job.together, axis=0).joined
@@ -225,7 +229,7 @@ def compute(
     """`fn(panel, options, *shared, *per_member)`, in pieces of the batch that fit in a block."""
     job = _Job(fn, options, data.time_axis, data.omit, _together(data, footprint))
     try:
-        return data.b.run(_over_batch, job, data.array, shared, *per_member)
+        return data.b.run(_over_batch, job, data.array, (data.covariates, *shared), *per_member)
     except InvalidData:
         raise why_invalid(data) from None
 
@@ -282,7 +286,8 @@ def why_invalid(data: Data) -> ValueError:
     """An error that says where the first unusable cell is, found on the host."""
     x = data.original
     x = to_host(x) if is_native(x) and not isinstance(x, np.ndarray) else x
-    source = Source(choose(None), HostArray(x, np.float64), data.time_axis)
+    time_axis = data.time_axis if data.original_axis is None else data.original_axis
+    source = Source(choose(None), HostArray(x, np.float64), time_axis)
     strips, step = source.plan
     *_, rows, columns = source.shape
     length = columns if strips else rows
@@ -306,6 +311,14 @@ class BadCell(ValueError):
 
     def __init__(self, value: float, masked: bool, member: tuple[int, ...], row: Any, column: Any) -> None:
         super().__init__(value, masked, member, row, column)
+
+    def named(self, labels: Labels) -> "BadCell":
+        value, masked, member, row, column = self.args
+        if labels.each:
+            member, column = member[:-1], member[-1]
+        row = f"{row} ({printable(labels.rows[row])})" if labels.rows else row
+        column = f"{column} ({printable(labels.column(column))})" if labels.columns or labels.grid else column
+        return BadCell(value, masked, member, row, column)
 
     def __str__(self) -> str:
         value, masked, member, row, column = self.args

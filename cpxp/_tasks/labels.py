@@ -4,7 +4,7 @@ import datetime
 import importlib
 import unicodedata
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ class Labels:
     notes: tuple[str, ...] = ()  # how the table was read
     grid: tuple[int, ...] | None = None  # the shape of the columns, if they are an image
     source: range | None = None  # the rows' positions in the frame that they came from
+    each: bool = False  # whether the columns are the last batch axis, each with an answer of its own
 
     def row(self, index: np.ndarray) -> Any:
         """The label of each row number, or None for the row after the last."""
@@ -28,6 +29,16 @@ class Labels:
         for at, row in np.ndenumerate(index):
             found[at] = self.rows[row] if row < len(self.rows) else None
         return found[()] if index.ndim == 0 else found
+
+    def of_members(self, places: np.ndarray) -> "Labels":
+        """For the members at these `places` on the last batch axis."""
+        if not self.each:
+            return self
+        along = places[(0,) * (places.ndim - 1)] if places.ndim and places.size else places.ravel()
+        one = places.size > 0 and places.ndim != 1 and bool((along == along[0]).all())
+        return replace(
+            self, columns=tuple(map(self.column, along[: 1 if one else None])), grid=None, each=not one
+        )
 
     def column(self, index: int) -> Any:
         if self.grid is not None:

@@ -11,6 +11,7 @@ from .._math.estimate import INVALID, Estimate
 from .._math.paper import inspect, plugin
 from .._panel import Panel
 from .change_point import ChangePoint
+from .covariates import net_of
 from .inputs import Data, Footprint, accept, compute, compute_valid
 from .methods import IID, Adaptive, Inspect, Method, PlugIn, as_method, name_of, uses
 
@@ -93,6 +94,7 @@ def locate(
     time_axis: int | None = None,
     backend: str | None = None,
     memory: Any = None,
+    covariates: Any = None,
 ) -> ChangePoint:
     method = as_method(method)
     if nan_policy == "omit" and uses(method, Inspect):
@@ -103,6 +105,7 @@ def locate(
     data = accept(
         x, time_axis=time_axis, nan_policy=nan_policy, backend=backend, memory=memory, least_rows=least
     )
+    data = net_of(data, covariates, method)
     method, given = _split_off_numbers(data, method)
     job, tries = (estimate, method, footprint(data, method)), isinstance(method, Adaptive)
     fit: Estimate = compute_valid(data, lambda fit: fit.status == INVALID, job, tries=tries, per_member=given)

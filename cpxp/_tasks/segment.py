@@ -8,6 +8,7 @@ from .._math.adaptive import segment as segmentation
 from .._math.adaptive.calibration import normal_score
 from .._panel import Panel
 from .change_point import ChangePoint
+from .covariates import net_of
 from .inputs import accept, compute, require_valid
 from .locate import footprint
 from .methods import Adaptive, as_method
@@ -36,6 +37,7 @@ def segment(
     max_changes: int | None,
     n_changes: int | None,
     method: Any,
+    covariates: Any = None,
     **reading: Any,
 ) -> Segmentation:
     if is_traced(x):
@@ -60,7 +62,7 @@ def segment(
         raise ValueError(
             f"segment takes one data set, shaped (T, p), not {data.shape}. Call it on each in turn."
         )
-    b, (rows, columns) = data.b, data.shape
+    b, (rows, columns), data = data.b, data.shape, net_of(data, covariates, method)
     if rows < (needed := 2 * from_ends + max(fewest - 1, 0) * apart):
         raise ValueError(
             f"x has {rows} rows, but segments of min_size={apart} need {needed}. Lower min_size."

@@ -197,7 +197,8 @@ _registering = threading.Lock()
 def register(cls: type) -> None:
     with _registering:
         if cls not in _registered:
-            jax.tree_util.register_dataclass(cls)
+            flattens = hasattr(cls, "tree_flatten")
+            (jax.tree_util.register_pytree_node_class if flattens else jax.tree_util.register_dataclass)(cls)
             _registered.add(cls)
 
 

@@ -77,6 +77,11 @@ class TracedFlow(Flow):
             (0, state),
         )[1]
 
+    def scan(
+        self, step: Callable[[State, Array], tuple[State, Any]], state: State, rows: Array
+    ) -> tuple[State, Any]:
+        return lax.scan(step, state, rows)
+
     def tabulate(self, fn: Callable[[Any], Array], needed: Array, default: Array) -> Array:
         flags = _pooled(needed)
         return lax.map(lambda i: lax.cond(flags[i], fn, lambda _: default, i), jnp.arange(flags.shape[0]))

@@ -128,7 +128,7 @@ def _dispatch(file: IO[bytes], path: Path | None, how: Reading, depth: int = 0) 
     return _finished(body.from_text(file.read(), how, notes), how, notes)
 
 
-def _piped(file: IO[bytes], how: Reading) -> Table:
+def read_stream(file: IO[bytes], how: Reading) -> Table:
     within_limit(len(raw := file.read(opening.TEXT_LIMIT + 1)), exact=False)
     return _dispatch(io.BytesIO(raw), None, how)
 
@@ -136,8 +136,8 @@ def _piped(file: IO[bytes], how: Reading) -> Table:
 def read(name: str | os.PathLike[str], how: Reading) -> Table:
     """The numbers and labels in a file, or on standard input if `name` is "-"."""
     if name == "-":
-        return _piped(sys.stdin.buffer, how)
+        return read_stream(sys.stdin.buffer, how)
     if any(Path(name, marker).is_file() for marker in ("zarr.json", ".zarray", ".zgroup")):
         return arrays.zarr(Path(name), how)
     with open(name, "rb") as file:
-        return _dispatch(file, Path(name), how) if file.seekable() else _piped(file, how)
+        return _dispatch(file, Path(name), how) if file.seekable() else read_stream(file, how)

@@ -8,7 +8,7 @@ from ..._panel import Panel
 from ..estimate import NONE, SEVERAL, TRANSIENT, Estimate
 from ..laws.intervals import posterior_quantile
 from ..vectors import along, ramp, ratio, total
-from . import calibration, diagnostics, effects, iid, inference
+from . import calibration, covariates, diagnostics, effects, iid, inference
 from .events import Events, events
 from .fit import design
 from .mixture import Census
@@ -90,10 +90,18 @@ def _plain_scores(b: Backend, raw: Array, gaps: bool) -> Array:
     return iid.rough_scores(b, Census(active, 0 * active, none), cusum, none)
 
 
+def _covariates(panel: Panel) -> Array:
+    b, given = panel.b, panel.covariates
+    regressors = (
+        b.full((0, panel.rows), 0.0) if given is None else covariates.regressors(b, b.constant(given))
+    )
+    return b.xp.broadcast_to(regressors, (*panel.batch, *regressors.shape))
+
+
 def analyse(panel: Panel, options: Options) -> Analysis:
     b, screened = panel.b, screen(panel.constant(), options)
     b.flow.check(screened.valid)
-    reduced = prepare(b, options, Layout.of(panel.rows, panel.columns), screened)
+    reduced = prepare(b, options, Layout.of(panel.rows, panel.columns), screened, _covariates(panel))
     reduced, found, crowded = _search(b, options, reduced)
     merged = events(b, found, panel.rows)
     signal = b.xp.any(reduced.census.active > 0, axis=-1, keepdims=True)
@@ -151,7 +159,7 @@ def describe(
     b, xp, rows, fixed = panel.b, panel.b.xp, panel.rows, panel.constant()
     reduced, found, merged = analysis[:3]
     spectra, significant = dictionary(b, rows, options.serial), analysis.pvalues <= level
-    given = design(b, spectra, reduced.seasons._replace(frequencies=found.frequencies), found.changes)[1]
+    given = design(b, spectra, reduced.with_waves(found.frequencies), found.changes)[1]
     span = inference.span_of(b, found, merged, significant, slot, rows)
     placed = inference.place(b, spectra, reduced, found, given.regressors, merged, significant, slot, span)
     of = lambda a: along(b, a, slot)[..., 0]
@@ -204,5 +212,6 @@ def describe(
         signal,
         analysis.valid,
         report(b, options, analysis),
+        xp.min(analysis.pvalues, axis=-1) if among_all else of(analysis.pvalues),
     )
     return summarise(panel, options, summary, moved, shift, centre, sides)

@@ -1,4 +1,6 @@
-"""The model's one regression: every series of the reduced panel on a trend, the waves and the changes."""
+"""The model's one regression: every series of the reduced panel on a trend, the waves, any covariates
+and the changes.
+"""
 
 from typing import NamedTuple
 
@@ -7,7 +9,6 @@ from ..vectors import one_hot, total
 from . import gls, seasons
 from .changes import Changes
 from .prepare import Reduced
-from .seasons import Seasons
 from .spectra import Spectra
 
 
@@ -36,14 +37,12 @@ class Fit(NamedTuple):
         return int(self.regressors.shape[-2] - self.changes.used.shape[-1])
 
 
-def design(b: Backend, spectra: Spectra, found: Seasons, changes: Changes) -> tuple[Array, gls.Design]:
+def design(b: Backend, spectra: Spectra, reduced: Reduced, changes: Changes) -> tuple[Array, gls.Design]:
     """A pattern is taken out of the regressors as it was out of the data, so a step leaves no echo."""
-    rows = spectra.band.shape[0]
-    regressors = b.xp.concat(
-        [seasons.fixed_regressors(b, rows, found.frequencies), changes.profiles(b, rows)], axis=-2
-    )
-    regressors = seasons.without_patterns(b, regressors, found.periods)
-    return regressors, gls.design(b, spectra, gls.cosines(b, regressors), total(b, found.periods - 1)[..., 0])
+    rows, (periods, frequencies) = reduced.rows, reduced.seasons
+    terms = [seasons.fixed_regressors(b, rows, frequencies), reduced.covariates, changes.profiles(b, rows)]
+    regressors = seasons.without_patterns(b, b.xp.concat(terms, axis=-2), periods)
+    return regressors, gls.design(b, spectra, gls.cosines(b, regressors), total(b, periods - 1)[..., 0])
 
 
 def likeliest(
@@ -76,7 +75,7 @@ def estimates_of(
 
 
 def fit(b: Backend, spectra: Spectra, reduced: Reduced, changes: Changes) -> Fit:
-    regressors, given = design(b, spectra, reduced.seasons, changes)
+    regressors, given = design(b, spectra, reduced, changes)
     series = gls.cosines(b, reduced.series.values)
     found, prior = estimates_of(b, spectra, reduced, given, series)
     log_posterior = gls.log_posterior(b, found, prior)

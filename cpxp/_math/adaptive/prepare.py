@@ -20,6 +20,7 @@ class Reduced(NamedTuple):
     sampled: Array  # (..., W) one for an active column that was not chosen for its looks
     loadings: Array  # (..., W − r, r) in the data's units, for the factors before they were given a unit
     seasons: Seasons
+    covariates: Array  # (..., k, T)
     pool: dense.Pool | None  # if some columns were dropped
 
     @property
@@ -29,6 +30,9 @@ class Reduced(NamedTuple):
     @property
     def batch(self) -> tuple[int, ...]:
         return tuple(self.sampled.shape[:-1])
+
+    def with_waves(self, frequencies: Array) -> "Reduced":
+        return self._replace(seasons=self.seasons._replace(frequencies=frequencies))
 
 
 class _Split(NamedTuple):
@@ -71,14 +75,15 @@ def _without_factors(b: Backend, options: Options, layout: Layout, columns: Colu
     return _Split(columns, joined, waves, loadings * series.unit)
 
 
-def _pool(b: Backend, sample: Columns, found: Seasons, serial: bool) -> dense.Pool:
-    fixed = gls.cosines(b, seasons.fixed_regressors(b, sample.values.shape[-1], found.frequencies))
+def _pool(b: Backend, sample: Columns, found: Seasons, covariates: Array, serial: bool) -> dense.Pool:
+    fixed = seasons.fixed_regressors(b, sample.values.shape[-1], found.frequencies)
+    fixed = gls.cosines(b, b.xp.concat([fixed, covariates], axis=-2))
     series, trend = gls.cosines(b, sample.values), fixed[..., :1, :]
     series = series - (series @ trend.mT) * (trend / inner(b, trend, trend))
     return dense.pool(b, series, b.xp.maximum(total(b, sample.active[..., 0]), 1.0), fixed, serial)
 
 
-def prepare(b: Backend, options: Options, layout: Layout, screened: Screened) -> Reduced:
+def prepare(b: Backend, options: Options, layout: Layout, screened: Screened, covariates: Array) -> Reduced:
     xp, columns, (width, chosen, _) = b.xp, screened.columns, layout
     values, waves, found = seasons.adjust(b, columns, width, options.serial)
     seasonal = xp.any((found.periods > 1) | (found.frequencies > 0), axis=-1)
@@ -92,8 +97,8 @@ def prepare(b: Backend, options: Options, layout: Layout, screened: Screened) ->
     place, active = b.arange(0, series.values.shape[-2]), series.active[..., 0]
     census = Census(active, b.cast(place >= width) + 0 * active, screened.dropped)
     sampled = active * b.cast((place >= chosen) & (place < width))
-    pool = _pool(b, _some(columns, chosen, None), found, options.serial) if chosen else None
-    return Reduced(series, census, sampled, loadings, found, pool)
+    pool = _pool(b, _some(columns, chosen, None), found, covariates, options.serial) if chosen else None
+    return Reduced(series, census, sampled, loadings, found, covariates, pool)
 
 
 def observed_rows(b: Backend, series: Columns) -> Array:

@@ -39,13 +39,15 @@ _BEST_STEPS = 2
 _MOST_INDEPENDENT = 30  # columns that the dense sum counts, since they may be correlated
 
 
-def _series(b: Backend, found: Fit) -> Array:
+def _series(b: Backend, reduced: Reduced, found: Fit) -> Array:
     """(..., W, T): the residual, with what may be a change put back: a mild trend, and at first the waves."""
     xp, noise = b.xp, found.noise
     error = (gls.unit_variances(b, found.design)[..., None, :, 0] @ chosen_models(b, found))[..., 0, :]
     z2 = xp.minimum(ratio(b, noise.coefficients[..., 0] ** 2, error * noise.variance), 1e9)
     first = b.cast(found.changes.count(b) == 0)[..., None, None]
-    back = xp.where(b.arange(0, found.fixed) == 0, unless_steep(z2)[..., None], first)
+    place = b.arange(0, found.fixed)
+    waves = first * b.cast(place < found.fixed - reduced.covariates.shape[-2])
+    back = xp.where(place == 0, unless_steep(z2)[..., None], waves)
     fixed = (noise.coefficients[..., : found.fixed] * back) @ found.design.regressors[..., : found.fixed, :]
     return b.kernels.from_cosines(noise.residual + fixed)
 
@@ -181,7 +183,7 @@ def propose(
     xp, rows, slots = b.xp, reduced.rows, changes.used.shape[-1]
     grid = b.kernels.table(contrasts.grid, rows)
     split, width = b.cast(grid.split), 2 ** b.cast(grid.level)
-    heights = contrast_heights(b, reduced, _series(b, found))
+    heights = contrast_heights(b, reduced, _series(b, reduced, found))
     heights = xp.where(_is_free(b, changes, split, rows, apart), xp.maximum(heights, -1e9), -math.inf)
     priority = xp.where(heights > _OBVIOUS, _OBVIOUS + (heights - _OBVIOUS) / width**1.5, heights)
     is_best = (heights == xp.max(heights, axis=-1, keepdims=True)) & (

@@ -112,8 +112,9 @@ def _standing_waves(b: Backend, reduced: Reduced, found: Fit) -> Array:
         reduced.census.active[..., None],
         reduced.seasons.frequencies,
     )
-    errors = chosen_models(b, found).mT @ gls.unit_variances(b, found.design)[..., 1 : found.fixed]
-    z2 = ratio(b, noise.coefficients[..., 1 : found.fixed] ** 2, errors * noise.variance[..., None])
+    waves = slice(1, 1 + WAVE_TERMS * frequencies.shape[-1])
+    errors = chosen_models(b, found).mT @ gls.unit_variances(b, found.design)[..., waves]
+    z2 = ratio(b, noise.coefficients[..., waves] ** 2, errors * noise.variance[..., None])
     chi2 = xp.sum(xp.reshape(z2, (*z2.shape[:-1], frequencies.shape[-1], WAVE_TERMS)), axis=-1) * active
     count, chance = xp.maximum(xp.sum(active, axis=-2), 1.0), 2 * math.log(reduced.rows) + _WAVE_MARGIN
     in_many = xp.sum(chi2 - WAVE_TERMS * active, axis=-2) > chance * xp.sqrt(count)
@@ -126,7 +127,7 @@ def _blank(b: Backend, reduced: Reduced, slots: int, frequencies: Array) -> Foun
     batch, (width, rows), size = (
         reduced.batch,
         reduced.series.values.shape[-2:],
-        1 + WAVE_TERMS * frequencies.shape[-1] + slots,
+        1 + WAVE_TERMS * frequencies.shape[-1] + reduced.covariates.shape[-2] + slots,
     )
     zeros = lambda *shape: b.full((*batch, *shape), 0.0)
     each, table, curves = zeros(slots), zeros(slots, width), zeros(slots, rows)
@@ -167,11 +168,8 @@ def _one_round(b: Backend, spectra: Spectra, options: Options, given: Reduced, s
     xp, now, slots = b.xp, state.progress, state.new.shape[-1]
     size = max(b.flow.bound(state.changes.count(b), slots), 1)
     changes, new = state.changes.first(size), state.new[..., :size]
-    reduced = given._replace(
-        series=given.series._replace(values=state.values),
-        seasons=given.seasons._replace(frequencies=state.found.frequencies),
-        pool=state.pool,
-    )
+    reduced = given.with_waves(state.found.frequencies)
+    reduced = reduced._replace(series=given.series._replace(values=state.values), pool=state.pool)
     found = fit(b, spectra, reduced, changes)
     weighed = evidence(b, spectra, reduced, found, now.strict, options.serial)
 
@@ -193,7 +191,8 @@ def _one_round(b: Backend, spectra: Spectra, options: Options, given: Reduced, s
     moving = moving & ~(xp.any(rivals & ~kept[..., None, :], axis=-1) & (weighed.adjusted < least))
     after = b.flow.merge(moving, moves.changes, changes)._replace(used=b.cast(kept))
     after, new = in_order(b, tree_map(lambda a: padded(b, a, slots), after), padded(b, new, slots))
-    frequencies = _standing_waves(b, reduced, found) if found.fixed > 1 else state.found.frequencies
+    frequencies = state.found.frequencies
+    frequencies = _standing_waves(b, reduced, found) if frequencies.shape[-1] else frequencies
     settled = xp.all((kept == (changes.used > 0)) & ~moving, axis=-1) & xp.all(
         frequencies == state.found.frequencies, axis=-1
     )

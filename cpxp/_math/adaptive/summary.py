@@ -26,6 +26,7 @@ class Summary(NamedTuple):
     signal: Array  # whether any column varies
     valid: Array
     diagnostics: Array
+    pvalue: Array
 
 
 def _means(xp: Any, column: tuple[Array, Array, Array, Tally, Tally]) -> tuple[Array, Array, Array]:
@@ -81,4 +82,5 @@ def summarise(
         effect=moved.effect,
         error=xp.sqrt(moved.variance * (1 + _FEW_ROWS / rows) + (moved.effect * dilution) ** 2),
         diagnostics=found.diagnostics,
+        pvalue=xp.where(found.valid, found.pvalue, math.nan),
     )

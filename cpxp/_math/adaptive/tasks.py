@@ -63,7 +63,9 @@ def closed_form(panel: Panel, margins: tuple[int, int] = (1, 1)) -> Checked:
 def if_accepted(panel: Panel) -> Checked | None:
     """The closed form, or None as soon as it is known that it would stand for no member."""
     b = panel.b
-    if panel.rows < _FEWEST_ROWS or not b.flow.possible(worth := iid_checks.worth_a_survey(panel.constant())):
+    if panel.rows < _FEWEST_ROWS or panel.covariates is not None:
+        return None
+    if not b.flow.possible(worth := iid_checks.worth_a_survey(panel.constant())):
         return None
     found, scanned, passed = _survey(panel, always=False)
     enough = b.xp.max(found.count, axis=-1) >= _FEWEST_ROWS
@@ -86,6 +88,7 @@ def estimate_of(panel: Panel, options: Options, checked: Checked, level: Array |
         checked.signal,
         checked.valid,
         report,
+        answer.pvalue,
     )
     shift = (
         answer.effects.effect
