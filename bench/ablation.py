@@ -20,15 +20,11 @@ import random_cases
 # What stands in for each function when its correction is off.
 OFF: dict[str, Callable[..., Any]] = {
     "scores.sandwich": lambda *given: np.ones_like(given[-1]),
-    "scores.empirical_null": lambda *given: 1.0,
     "scores.observed_information": lambda *given: np.ones_like(given[-1]),
     "scores.tail_index": lambda b, spectra, reduced, *_: np.full_like(reduced.sampled, 1e6),
     "scores.variance_df": lambda b, df, *_: df,
-    "scores.doubting_ramps": lambda b, found, _: found.log_posterior[..., None, :],
     "scores.joint_share": lambda *given: 1.0,
     "statistic.design_effect": lambda b, variance, _: np.ones_like(variance),
-    "statistic.shared_tails": lambda *given: np.ones_like(given[-1]),
-    "statistic.step_up": lambda b, own, _: own,
     "mixture.recurrence": lambda *given: 0.0,
     "propose._leading_component": lambda b, series: 0 * series[..., :1, :],
     "clean.outlying_rows": lambda b, far, _: far[..., :1, :] < 0,

@@ -59,7 +59,9 @@ def test_each_on_the_command_line(tmp_path, capsys):
 
 
 def with_covariates(columns, jump):
-    """A load that wanders and steps, and a promotion that lasts: each moves every column far more than its noise."""
+    """A load that wanders and steps, and a promotion that lasts: each moves every column far more than its
+    noise.
+    """
     rng, t = np.random.default_rng(columns), np.arange(200)
     known = np.c_[rng.normal(size=200).cumsum() + 20 * (t >= 60), (t >= 150) & (t < 170), t % 41 == 5]
     return changing(rows=200, columns=columns, tau=110, jump=jump, moved=2) + known @ rng.normal(

@@ -165,7 +165,7 @@ def test_a_row_on_a_gpu_does_not_wait(stand_in):
 
     x = cupy.asarray(X)
     monitor = cpxp.Monitor(x[:100]).update(x[100])[0]
-    with stand_in.counting() as counts:
+    with stand_in.count() as counts:
         monitor.update(x[101])
     assert counts.syncs == 0 < counts.launches
 

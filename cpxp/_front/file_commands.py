@@ -89,7 +89,10 @@ def _show_each(args: Namespace, result: Any, rows: dict[str, list[Any]]) -> bool
     cell = lambda value: f"{value:.3g}" if isinstance(value, float) else printable(value)
     header = [name for name in records[0] if name != "changed" and (name != "label" or result._labels.rows)]
     text = [aligned([header, *([cell(r[name]) for name in header] for r in listed)])] * bool(listed)
-    count = f"{len(listed):,} of {len(records):,} columns changed, at a false discovery rate of {100 * args.fdr:g}%"
+    count = (
+        f"{len(listed):,} of {len(records):,} columns changed, at a false "
+        f"discovery rate of {100 * args.fdr:g}%"
+    )
     answer = {"each": records, "fdr": args.fdr, "changed": bool(listed), "notes": result.notes}
     _show(args, as_json(answer), [count] * ("changed" in rows) + text)
     if getattr(args, "csv", None):

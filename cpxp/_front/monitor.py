@@ -29,7 +29,8 @@ def _in_order(given: list[Any], names: tuple[Any, ...]) -> list[int]:
     places = {name: i for i, name in enumerate(given)}
     if lacking := [name for name in names if name not in places]:
         raise ValueError(
-            f"The rows lack the column {quoted(lacking[0])}, which the history has. Add it, with NaN if need be."
+            f"The rows lack the column {quoted(lacking[0])}, which the history has. Add it, with "
+            f"NaN if need be."
         )
     return list(range(len(names))) if tuple(given) == names else [places[name] for name in names]
 

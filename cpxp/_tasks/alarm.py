@@ -82,4 +82,5 @@ def described(record: dict[str, Any]) -> str:
         len(columns) > _NAMED
     )
     moved = f"columns that moved: {names}" if columns else "no single column stands out"
-    return f"Alarm at {printable(row)}: changed at {printable(tau)} ({printable(low)} to {printable(high)}); {moved}"
+    when = f"changed at {printable(tau)} ({printable(low)} to {printable(high)})"
+    return f"Alarm at {printable(row)}: {when}; {moved}"

@@ -43,7 +43,8 @@ def from_history(
     )
     if (rows := data.shape[-2]) < FEWEST_ROWS:
         raise ValueError(
-            f"The history has {rows} row{'s' * (rows > 1)}, and a monitor needs at least {FEWEST_ROWS} to learn the "
+            f"The history has {rows} row{'s' * (rows > 1)}, and a monitor needs at least "
+            f"{FEWEST_ROWS} to learn the "
             "noise from. Time runs down the rows. A few hundred with no change are best."
         )
     b, x = data.b, data.array
@@ -87,7 +88,8 @@ def _shaped(rows: Any, shape: tuple[int, ...], one_series: bool) -> Any:
     ):
         block = ", ".join([*map(str, shape[:-1]), "n", str(shape[-1])])
         raise ValueError(
-            f"The monitor watches {shape[-1]:,} column{'s' * (shape[-1] > 1)}, so it takes a row shaped {shape} "
+            f"The monitor watches {shape[-1]:,} column{'s' * (shape[-1] > 1)}, so it takes a row "
+            f"shaped {shape} "
             f"or a block shaped ({block}), not {given}."
         )
     if 0 in given:
@@ -103,7 +105,7 @@ def _require_usable(rows: Any, omit: bool, batch_axes: int) -> None:
 
 
 def updated(watcher: Watcher, rows: Any, omit: bool, one_series: bool) -> tuple[Watcher, tuple[Array, ...]]:
-    """And the arrays of the `Alarm`. Rows on a GPU are not checked beforehand, since that would wait for it."""
+    """And the arrays of the `Alarm`. Rows on a GPU are not checked first, since that would wait."""
     rows, like = as_array(rows, "rows"), watcher.like
     b = choose(like, "jax" if is_traced(rows) else None)
     if not b.holds(rows) or isinstance(rows, np.generic):

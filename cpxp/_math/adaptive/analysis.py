@@ -64,16 +64,13 @@ def _search(b: Backend, options: Options, reduced: Reduced) -> tuple[Reduced, Fo
     xp, spectra = b.xp, dictionary(b, reduced.rows, options.serial)
 
     def attempt(last: _Attempt) -> _Attempt:
-        own = xp.where(last.found.changes.used > 0, last.found.evidence.own, -math.inf)
-        best = xp.argmax(own, axis=-1)[..., None]
+        best = xp.argmax(last.found.evidence.own, axis=-1)[..., None]
         window = (
             along(b, last.found.changes.middle, best),
             xp.maximum(last.window[1] / _SHRINK, float(min(LEAST_WINDOW, reduced.rows))),
         )
         found = search(b, spectra, options, _within(b, reduced, *window))
-        evidence = xp.max(
-            xp.where(found.changes.used > 0, found.evidence.adjusted, -math.inf), axis=-1, keepdims=True
-        )
+        evidence = xp.max(found.evidence.own, axis=-1, keepdims=True)
         hidden = _pvalues(b, reduced, evidence)[..., 0] > calibration.LEVEL
         return _Attempt(found, window, last.crowded | found.crowded, found.crowded & hidden)
 
@@ -106,9 +103,8 @@ def analyse(panel: Panel, options: Options) -> Analysis:
     merged = events(b, found, panel.rows)
     signal = b.xp.any(reduced.census.active > 0, axis=-1, keepdims=True)
     merged = merged._replace(evidence=b.xp.where(signal, merged.evidence, -math.inf))
-    adjusted = b.xp.where(found.changes.used > 0, found.evidence.adjusted, -math.inf)
     crowded = crowded & (
-        b.xp.count_nonzero(_pvalues(b, reduced, adjusted) <= calibration.LEVEL, axis=-1) >= _MANY
+        b.xp.count_nonzero(_pvalues(b, reduced, found.evidence.own) <= calibration.LEVEL, axis=-1) >= _MANY
     )
     plain, pvalues = _plain_scores(b, screened.raw, panel.omit), _pvalues(b, reduced, merged.evidence)
     return Analysis(

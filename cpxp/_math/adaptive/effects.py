@@ -16,6 +16,7 @@ from .prepare import Reduced
 from .screen import Passed
 from .search import Found
 from .spectra import Spectra
+from .survey import UNEXPLAINED
 
 _FALSE_DISCOVERY_RATE = 0.05
 _RANK_GROWTH = 1.1
@@ -23,7 +24,6 @@ _LEAK = 8.0  # with the factors left in, a column must show at least this small 
 _SHARED_MOVES = 12.0  # the z² from which a shared series has moved
 _TRENDS = 12.0  # and from which a dropped column has a trend
 _REMEMBERS = 6.0  # and autocorrelation
-_UNEXPLAINED = 1e-5  # the share of a column's variance that even a noiseless step leaves
 
 
 class Effects(NamedTuple):
@@ -111,9 +111,9 @@ def _solve(xp: Any, sums: Products) -> tuple[Array, Array, Array]:
     """The step's estimate, its information and the residual sum of squares, beside any clear trend."""
     tt, gg = xp.maximum(sums.tt, 1e-12), xp.maximum(sums.gg, 1e-12)
     plain = sums.xg / gg
-    left = xp.maximum(sums.xx - plain * sums.xg, _UNEXPLAINED * sums.xx)
+    left = xp.maximum(sums.xx - plain * sums.xg, UNEXPLAINED * sums.xx)
     information, score = xp.maximum(tt - sums.tg * sums.tg / gg, 1e-4 * tt), sums.xt - plain * sums.tg
-    rest = xp.maximum(left - score * score / information, _UNEXPLAINED * sums.xx)
+    rest = xp.maximum(left - score * score / information, UNEXPLAINED * sums.xx)
     trends = (left - rest) * sums.n > _TRENDS * rest
     effect = xp.where(trends, plain - score / information * sums.tg / gg, plain)
     return effect, xp.where(trends, gg * information / tt, gg), xp.where(trends, rest, left)

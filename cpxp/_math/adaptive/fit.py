@@ -26,8 +26,7 @@ class Fit(NamedTuple):
     regressors: Array  # (..., R, T) in time
     design: gls.Design
     estimates: gls.Estimates
-    prior: Array  # (..., 2M, W) over the models, as are the next two
-    log_posterior: Array
+    log_posterior: Array  # (..., 2M, W) over the models
     posterior: Array
     noise: Noise
 
@@ -63,34 +62,30 @@ def likeliest(
     )
 
 
-def estimates_of(
+def _estimates(
     b: Backend, spectra: Spectra, reduced: Reduced, given: gls.Design, series: Array
-) -> tuple[gls.Estimates, Array]:
-    """And each series' prior over the models."""
+) -> gls.Estimates:
     columns = reduced.series
-    cells = b.xp.sum(columns.observed, axis=-1)
-    found = gls.estimate(b, spectra, given, series, columns.nugget[..., 0], cells)
-    share = b.xp.maximum(total(b, reduced.sampled), 1.0) / reduced.census.columns(b)
-    return found, gls.pooled_prior(b, spectra, found.log_likelihood, reduced.sampled, share)
+    return gls.estimate(
+        b, spectra, given, series, columns.nugget[..., 0], b.xp.sum(columns.observed, axis=-1)
+    )
 
 
 def fit(b: Backend, spectra: Spectra, reduced: Reduced, changes: Changes) -> Fit:
     regressors, given = design(b, spectra, reduced, changes)
     series = gls.cosines(b, reduced.series.values)
-    found, prior = estimates_of(b, spectra, reduced, given, series)
+    found = _estimates(b, spectra, reduced, given, series)
+    share = b.xp.maximum(total(b, reduced.sampled), 1.0) / reduced.census.columns(b)
+    prior = gls.pooled_prior(b, spectra, found.log_likelihood, reduced.sampled, share)
     log_posterior = gls.log_posterior(b, found, prior)
     noise = likeliest(b, given, found, log_posterior, series)
-    return Fit(
-        changes, regressors, given, found, prior, log_posterior, gls.probabilities(b, log_posterior), noise
-    )
+    return Fit(changes, regressors, given, found, log_posterior, gls.probabilities(b, log_posterior), noise)
 
 
-def without_changes(
-    b: Backend, spectra: Spectra, reduced: Reduced, found: Fit
-) -> tuple[gls.Estimates, Array]:
+def without_changes(b: Backend, spectra: Spectra, reduced: Reduced, found: Fit) -> gls.Estimates:
     regressors, noise = found.design.regressors, found.noise
     given = gls.design(b, spectra, regressors[..., : found.fixed, :], 0 * found.design.count[..., 0, 0])
-    return estimates_of(b, spectra, reduced, given, noise.residual + noise.coefficients @ regressors)
+    return _estimates(b, spectra, reduced, given, noise.residual + noise.coefficients @ regressors)
 
 
 def chosen_models(b: Backend, found: Fit) -> Array:

@@ -15,7 +15,9 @@ from .scan import ramps, scan
 from .spectra import Spectra
 from .statistic import Evidence
 
-_RAMP_PRICE = 5.5  # in log likelihood. By chance, the best ramp gains that on a true step once in a hundred
+# In log likelihood. A long ramp is reached through short ones, so they are cheap until the search has ended.
+# By chance, the best ramp gains the second on a true step about once in a hundred.
+_RAMP_PRICES = (1.5, 5.5)
 _CLIMBS = 3
 _LEAST_GAIN = 0.5  # in log likelihood
 
@@ -39,7 +41,7 @@ def _offsets(rows: int) -> tuple[np.ndarray, np.ndarray]:
     return np.repeat(moves, len(moves)), np.tile(moves, len(moves))
 
 
-def refine(b: Backend, spectra: Spectra, found: Fit, weighed: Evidence, apart: int) -> Moves:
+def refine(b: Backend, spectra: Spectra, found: Fit, weighed: Evidence, apart: int, strict: Array) -> Moves:
     xp, changes, shown, regressors = b.xp, found.changes, weighed.projections, found.design.regressors
     rows, fixed = regressors.shape[-1], found.fixed
     own = xp.linalg.diagonal(shown.amounts[..., fixed:])[..., None]
@@ -53,6 +55,8 @@ def refine(b: Backend, spectra: Spectra, found: Fit, weighed: Evidence, apart: i
     tables, information = ramps(b, spectra, precision, scanned)
     floor = shown.nugget[..., None] * total(b, precision) + 64 * b.eps * xp.abs(scanned.squares) + b.tiny
     low, high = changes.neighbours(b, changes.middle + apart, changes.middle - apart, float(rows))
+
+    price = (_RAMP_PRICES[0] + (_RAMP_PRICES[1] - _RAMP_PRICES[0]) * b.cast(strict))[..., None]
 
     def log_likelihood(score: Array, information: Array) -> Array:
         left = xp.maximum(scanned.squares - xp.maximum(score, 0.0) ** 2 / information, 0.0) + floor
@@ -70,7 +74,8 @@ def refine(b: Backend, spectra: Spectra, found: Fit, weighed: Evidence, apart: i
     def of_ramps(start: Array, end: Array) -> Array:
         first = clip(b, start, 0.0, rows - 2.0)
         return (
-            log_likelihood(*tables.of(b, scanned, first, clip(b, end, first + 1, rows - 1.0))) - _RAMP_PRICE
+            log_likelihood(*tables.of(b, scanned, first, clip(b, end, first + 1, rows - 1.0)))
+            - price[..., None]
         )
 
     def climb(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -89,7 +94,7 @@ def refine(b: Backend, spectra: Spectra, found: Fit, weighed: Evidence, apart: i
     if weighed.dense_loss is not None:  # a projection is too sure of the shape that it was fitted to
         steps = xp.where(weighed.dense[..., None], -weighed.dense_loss / 2, steps)
         as_ramp, best_ramp = (
-            xp.where(weighed.dense, -_RAMP_PRICE, as_ramp),
+            xp.where(weighed.dense, -price, as_ramp),
             xp.where(weighed.dense, -math.inf, best_ramp),
         )
     now = xp.where(is_ramp, as_ramp, along(b, steps, changes.end[..., None])[..., 0])

@@ -21,8 +21,6 @@ _BEYOND_CHANCE = 9.0  # for the square of a local score
 _FEWEST_PAIRS = (
     0.2  # the share of a column's cells with an observed neighbour, below which imputed ones serve
 )
-_SHORT_RAMP = 4  # rows, up to which a ramp is no likelier than a step to be a drift
-_NULL_VOTES = 0.5  # what a column's vote in the fit with no change is worth, beside a ramp
 _LEAST_ROUGHNESS = 0.25  # of what the model expects, so that a noiseless series has no tails
 
 
@@ -152,25 +150,6 @@ def observed_information(b: Backend, observed: Array, changes: Changes, sides: S
     return clip(b, sudden * harmonic(0.5, before, after) + (1 - sudden) * levels, 1e-6, 100 * levels + 1e-6)
 
 
-def empirical_null(b: Backend, spectra: Spectra, reduced: Reduced, found: Fit) -> Array:
-    """(..., K, 1): the sample's residual power at each contrast's frequencies, over what the noise models
-    expect, less a standard error. It catches a misfit that is slight in one column and adds up over many.
-    """
-    xp, noise, voters = b.xp, found.noise, b.xp.maximum(total(b, reduced.sampled), 1.0)
-    whitened = noise.residual**2 * gls.by_frequency(b, spectra, spectra.precision, noise.model)
-    power = (reduced.sampled / noise.variance)[..., None, :] @ whitened
-    usual = xp.argmax(found.posterior @ reduced.sampled[..., None], axis=-2)
-    precision, covariance = gls.by_frequency(b, spectra, spectra.precision, usual), found.design.covariance
-    index = xp.broadcast_to(usual[..., None, None], (*usual.shape, *covariance.shape[-2:]))
-    dual = xp.take_along_axis(covariance, index, axis=-3)[..., 0, :, :] @ found.design.regressors
-    leverage = xp.sum(dual * found.design.regressors, axis=-2, keepdims=True) * precision
-    free = clip(b, 1 - leverage, 0.0, b.cast(precision > 0))
-    weights = dual[..., found.fixed :, :] ** 2 * precision
-    weights = ratio(b, weights, weights @ free.mT + 1e-6 * total(b, weights))
-    excess = ratio(b, (weights @ power.mT) * total(b, free), total(b, power))
-    return xp.maximum(excess / (1 + xp.sqrt(2 * (weights * weights) @ free.mT / voters[..., None])), 1.0)
-
-
 def variance_df(b: Backend, df: Array, changes: Changes, sudden: Array, rows: int) -> Array:
     """In slow noise, a ramp's variance can be learnt only from the other stretches of its length."""
     stretches = rows / b.xp.maximum(changes.length[..., None] - 1, 1e-6)
@@ -193,17 +172,6 @@ def over_models(b: Backend, log_posterior: Array, z2: Array) -> Array:
     return b.xp.maximum(-2 * log_sum_exp(b, log_posterior - z2 / 2, -3), 0.0)
 
 
-def doubting_ramps(b: Backend, found: Fit, null_prior: Array) -> Array:
-    """(..., 2M, K, W): the log posterior of the models by which each change is judged.
-
-    A ramp can stand in for a trend or a drift in every column at once. So beside it, the models that the
-    columns follow with no change keep a part of the prior.
-    """
-    doubting = gls.log_posterior(b, found.estimates, found.prior + _NULL_VOTES * null_prior)
-    is_ramp = (found.changes.length > _SHORT_RAMP)[..., None, :, None]
-    return b.xp.where(is_ramp, doubting[..., None, :], found.log_posterior[..., None, :])
-
-
 def joint_share(b: Backend, found: Fit, without: gls.Estimates, wald: Array, each: Array, z2: Array) -> Array:
     """(..., 1, W): the factor that keeps a series' changes from claiming more together than it loses without
     them all. Spurious steps in a walk would otherwise vouch for one another. Ramps that together are as
@@ -223,7 +191,7 @@ def joint_share(b: Backend, found: Fit, without: gls.Estimates, wald: Array, eac
 
 class Scores(NamedTuple):
     z2: Array
-    inflation: Array  # of each estimate's variance, by volatility and misfit
+    inflation: Array  # of each estimate's variance, by volatility
     observed: Array  # see `observed_information`
     sudden: Array
     unexplained: Array  # the sum of the local scores near the change, so far as they are beyond chance
@@ -231,7 +199,7 @@ class Scores(NamedTuple):
 
 
 def z_squared(
-    b: Backend, spectra: Spectra, reduced: Reduced, found: Fit, sides: Sides, strict: Array, serial: bool
+    b: Backend, spectra: Spectra, reduced: Reduced, found: Fit, sides: Sides, strict: Array
 ) -> Scores:
     """Unless `strict` (...), it takes each series' likeliest noise as known and Gaussian."""
     xp, changes, noise, estimates = b.xp, found.changes, found.noise, found.estimates
@@ -245,7 +213,6 @@ def z_squared(
     moves = local_scores(b, spectra, reduced, found)
     tails = tail_index(b, spectra, reduced, found, moves)
     inflation = sandwich(b, reduced, changes, sides, moves, tails, sudden)
-    inflation = inflation * empirical_null(b, spectra, reduced, found) if serial else inflation
     seen = reduced.series.observed
     observed = b.flow.either(
         seen == 0, lambda: observed_information(b, seen, changes, sides, sudden), lambda: 1 + 0 * sudden
@@ -269,9 +236,8 @@ def z_squared(
         first = xp.minimum(variances[..., None] / length, 1.0)
         known = variance_df(b, estimates.df, changes, sudden, reduced.rows)[..., None, :, :]
         each = normal_scale(b, wald * deflation[..., None, :, :], first, df * length, df * rest, known)
-        without, null_prior = without_changes(b, spectra, reduced, found)
-        z2 = over_models(b, doubting_ramps(b, found, null_prior), each) * used
-        return z2 * joint_share(b, found, without, wald, each, z2)
+        z2 = over_models(b, found.log_posterior[..., None, :], each) * used
+        return z2 * joint_share(b, found, without_changes(b, spectra, reduced, found), wald, each, z2)
 
     excess = xp.maximum(moves.energy - _BEYOND_CHANCE, 0.0)
     unexplained = _between(b, excess, changes.start - _LOCAL, changes.end + _LOCAL)

@@ -5,7 +5,7 @@ is still missing makes the noise look slow. The last rounds weigh them strictly.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..._backends import Array, Backend, tree_map
 from ..vectors import one_hot, padded, ramp, ratio, total
@@ -123,7 +123,7 @@ def _standing_waves(b: Backend, reduced: Reduced, found: Fit) -> Array:
 
 
 def _blank(b: Backend, reduced: Reduced, slots: int, frequencies: Array) -> Found:
-    """Zeros, in the shapes that a `Found` has."""
+    """No changes, in the shapes that a `Found` has."""
     batch, (width, rows), size = (
         reduced.batch,
         reduced.series.values.shape[-2:],
@@ -134,8 +134,7 @@ def _blank(b: Backend, reduced: Reduced, slots: int, frequencies: Array) -> Foun
     shown = Projections(curves, zeros(slots, size), b.as_index(each), each, each, each)
     pooled = (None, None) if reduced.pool is None else (curves, zeros(rows))
     weighed = Evidence(
-        each,
-        each,
+        each - math.inf,
         table,
         each,
         Scores(table, table, table, table, table, zeros(width)),
@@ -147,48 +146,55 @@ def _blank(b: Backend, reduced: Reduced, slots: int, frequencies: Array) -> Foun
     return Found(listed.none(b, batch, slots), frequencies, noise, weighed, zeros() > 0)
 
 
-def _resized(b: Backend, a: Array, blank: Array) -> Array:
-    """`a`, cut or padded with zeros to the shape of `blank`."""
-    for axis, (size, wanted) in enumerate(zip(a.shape, blank.shape, strict=True)):
-        if wanted < size:
-            a = a[(*[slice(None)] * axis, slice(wanted), ...)]
-        elif wanted > size:
-            shape = (*a.shape[:axis], wanted - size, *a.shape[axis + 1 :])
-            a = b.xp.concat([a, b.xp.zeros(shape, dtype=a.dtype, device=b.device)], axis=axis)
-    return a
+def _resized(b: Backend, found: Any, blank: Any) -> Any:
+    """Each array of `found`, cut to the shape that it has in `blank`, or filled up with what that holds."""
+
+    def resized(a: Array, filler: Array) -> Array:
+        for axis, (size, wanted) in enumerate(zip(a.shape, filler.shape, strict=True)):
+            before = [slice(None)] * axis
+            if wanted < size:
+                a = a[(*before, slice(wanted), ...)]
+            elif wanted > size:
+                rest = filler[(*before, slice(size, None), *map(slice, a.shape[axis + 1 :]))]
+                a = b.xp.concat([a, rest], axis=axis)
+        return a
+
+    return tree_map(resized, found, blank)
 
 
 def trimmed(b: Backend, reduced: Reduced, found: Found) -> Found:
     """Without the slots that no member uses."""
     size = max(b.flow.bound(found.changes.count(b), found.changes.used.shape[-1]), 1)
-    return tree_map(lambda *pair: _resized(b, *pair), found, _blank(b, reduced, size, found.frequencies))
+    return _resized(b, found, _blank(b, reduced, size, found.frequencies))
 
 
-def _one_round(b: Backend, spectra: Spectra, options: Options, given: Reduced, state: _State) -> _State:
+def _one_round(
+    b: Backend, spectra: Spectra, options: Options, given: Reduced, blank: Found, state: _State
+) -> _State:
     xp, now, slots = b.xp, state.progress, state.new.shape[-1]
     size = max(b.flow.bound(state.changes.count(b), slots), 1)
     changes, new = state.changes.first(size), state.new[..., :size]
     reduced = given.with_waves(state.found.frequencies)
     reduced = reduced._replace(series=given.series._replace(values=state.values), pool=state.pool)
     found = fit(b, spectra, reduced, changes)
-    weighed = evidence(b, spectra, reduced, found, now.strict, options.serial)
+    weighed = evidence(b, spectra, reduced, found, now.strict)
 
     # Older changes stay where they are while a doubtful newcomer distorts them.
-    doubtful = xp.any((new > 0) & (weighed.adjusted < _KEEP_LENIENT + 3), axis=-1, keepdims=True)
+    doubtful = xp.any((new > 0) & (weighed.own < _KEEP_LENIENT + 3), axis=-1, keepdims=True)
     young = (now.age < xp.where(now.strict, _STRICT_MOVES + 0 * now.age, _PHASE_ROUNDS)) & (
         changes.count(b) > 0
     )
     moves = b.flow.when(
-        young, lambda: refine(b, spectra, found, weighed, options.apart), Moves(changes, 0 * new)
+        young, lambda: refine(b, spectra, found, weighed, options.apart, now.strict), Moves(changes, 0 * new)
     )
     moves = moves._replace(gain=moves.gain * b.cast((new > 0) | ~doubtful))
     moving = _compatible(b, changes, moves, options.apart)
     bonus = moves.gain * b.cast(moving & ((now.age < 2) & ~now.strict)[..., None])
     used, least = changes.used > 0, xp.where(now.strict, _KEEP + 0 * now.age, _KEEP_LENIENT)[..., None]
-    weak, rivals = used & (weighed.adjusted + bonus < least), _rivals(b, found, weighed)
+    weak, rivals = used & (weighed.own + bonus < least), _rivals(b, found, weighed)
     kept = _survivors(b, used, weak, weighed.own + bonus, new, rivals)
     # A weak change whose rival goes is weighed again where it stands, since the two hid each other.
-    moving = moving & ~(xp.any(rivals & ~kept[..., None, :], axis=-1) & (weighed.adjusted < least))
+    moving = moving & ~(xp.any(rivals & ~kept[..., None, :], axis=-1) & (weighed.own < least))
     after = b.flow.merge(moving, moves.changes, changes)._replace(used=b.cast(kept))
     after, new = in_order(b, tree_map(lambda a: padded(b, a, slots), after), padded(b, new, slots))
     frequencies = state.found.frequencies
@@ -199,7 +205,7 @@ def _one_round(b: Backend, spectra: Spectra, options: Options, given: Reduced, s
 
     # At the end of a phase: undo it if it added nothing, and otherwise propose again.
     ends = ~now.strict & (settled | (now.age >= _PHASE_ROUNDS) | (now.rounds >= _LENIENT_ROUNDS))
-    held, best = xp.sum(b.cast(weighed.adjusted > _KEEP_LENIENT), axis=-1), xp.max(weighed.own, axis=-1)
+    held, best = xp.sum(b.cast(weighed.own > _KEEP_LENIENT), axis=-1), xp.max(weighed.own, axis=-1)
     after = b.flow.select(
         ends & (now.phase > 1) & (held <= now.held) & (best <= now.best + 1), state.saved, after
     )
@@ -224,9 +230,7 @@ def _one_round(b: Backend, spectra: Spectra, options: Options, given: Reduced, s
 
     values = b.flow.either(given.series.observed == 0, reimputed, lambda: state.values)
     crowded = state.found.crowded | (ends & (held >= SLOTS - _NEARLY_FULL))
-    noise, weighed = tree_map(
-        lambda a, blank: _resized(b, a, blank), (found.noise, weighed), state.found[2:4]
-    )
+    noise, weighed = _resized(b, (found.noise, weighed), blank[2:4])
     saved = b.flow.select(ends, after, state.saved)
     pool = state.pool
     if (first := state.pool) is not None:
@@ -253,7 +257,7 @@ def search(b: Backend, spectra: Spectra, options: Options, reduced: Reduced) -> 
     start = _State(
         blank.changes, blank.changes.used, blank.changes, reduced.series.values, reduced.pool, progress, blank
     )
-    one_round = lambda state: _one_round(b, spectra, options, reduced, state)
+    one_round = lambda state: _one_round(b, spectra, options, reduced, blank, state)
     return b.flow.repeat(one_round, start, _ROUNDS, lambda state: ~state.progress.done).found
 
 

@@ -4,19 +4,18 @@ import math
 from typing import NamedTuple
 
 from ..._backends import Array, Backend
-from ..vectors import differences, inner, ramp, ratio, t_to_z, total
+from ..vectors import inner, ratio, total
 from . import dense, gls, mixture
 from .changes import Changes
 from .fit import Fit
 from .prepare import Reduced, observed_rows
-from .scores import Scores, Sides, kurtosis, sides_of, student_df, z_squared
+from .scores import Scores, Sides, sides_of, z_squared
 from .spectra import Spectra
 
 _RAMP_PRICE = 3.0
 _POOL_PRICE = 1.0  # for the dense test, as a second look
 _SEARCH_PRICE = 1.6  # for looking beyond one step in white noise, on which the p-value is calibrated
 _PEAK_WIDTH = 3.0  # a step's posterior covers about this many rows, over its squared size
-_SHARED_PRICE = 0.6  # the kth strongest change pays this much less for each unit of log k
 _LOST = 2.0  # the log Bayes factor below which no series shows a change
 _POOL_PRIOR = 0.9  # that the dense projection has the noise of the usual column
 
@@ -33,8 +32,7 @@ class Projections(NamedTuple):
 
 
 class Evidence(NamedTuple):
-    own: Array  # (..., K)
-    adjusted: Array  # (..., K) with the price that several changes share
+    own: Array  # (..., K) and −∞ for a slot that is not used
     inclusion: Array  # (..., K, W) the chance that each series moved
     design_effect: Array  # (..., K)
     scores: Scores
@@ -56,38 +54,6 @@ def design_effect(b: Backend, variance: Array, parts: Array) -> Array:
     shares `parts` of that. One series alone has none.
     """
     return 1 + b.xp.maximum(variance - 1, 0.0) * (1 - inner(b, parts, parts)[..., 0])
-
-
-def shared_tails(
-    b: Backend, spectra: Spectra, changes: Changes, sides: Sides, shown: Projections, z2: Array, sudden: Array
-) -> Array:
-    """(..., K): by how much the projection's own tails discount its `z2`. One shock may move many series."""
-    smoothed = b.kernels.from_cosines(
-        shown.residual * gls.by_frequency(b, spectra, spectra.smoother, shown.model)
-    )
-    energy, count = differences(smoothed) ** 2, smoothed.shape[-1] - 1
-    excess = kurtosis(b, ratio(b, energy * count, total(b, energy)), float(count)) - 2 * math.sqrt(24 / count)
-    df, first = student_df(b, excess), sudden / changes.length
-    robust = t_to_z(b, z2 * first, df * changes.length) + t_to_z(
-        b, z2 * (1 - first), df * sides.effective_rows
-    )
-    return b.xp.maximum(ratio(b, z2, robust), 1.0)
-
-
-def step_up(b: Backend, own: Array, used: Array) -> Array:
-    """As in Simes' test: a change is significant if it, or a weaker one, is at a level that grows with its
-    rank.
-    """
-    xp, order = b.xp, ramp(b, own.shape[-1])
-    ahead = (own[..., None, :] > own[..., None]) | (
-        (own[..., None, :] == own[..., None]) & (order <= order[:, None])
-    )
-    ranked = own + _SHARED_PRICE * xp.log(
-        xp.maximum(xp.sum(b.cast(ahead) * used[..., None, :], axis=-1), 1.0)
-    )
-    return xp.max(
-        xp.where(ahead.mT & (used[..., None, :] > 0), ranked[..., None, :], own[..., None]), axis=-1
-    )
 
 
 def _peak_width(b: Backend, changes: Changes, sides: Sides, rows: Array, z2: Array) -> Array:
@@ -152,13 +118,9 @@ def _of_the_series(
 
     effect, sudden = design_effect(b, variance / independent[..., 0], parts), mean(scores.sudden)
     z2 = xp.sum(inclusion * scores.z2, axis=-1) / effect
-    with_tails = lambda: (
-        effect * design_effect(b, shared_tails(b, spectra, changes, sides, shown, z2, sudden), parts)
-    )
-    discount = b.flow.when(strict, with_tails, effect)
-    log_factor = combined.log_factor(b, discount)
+    log_factor = combined.log_factor(b, effect)
     moved = inclusion * changes.used[..., None]
-    log_factor = log_factor + mixture.recurrence(b, census, scores.z2, moved, log_factor, discount)
+    log_factor = log_factor + mixture.recurrence(b, census, scores.z2, moved, log_factor, effect)
 
     smoothing = mean(gls.of_model(b, spectra.width, noise.model)[..., None, :])
     rows = (1 - sudden) * sides.information + sudden * xp.maximum(smoothing - 1, 0.0) / 2
@@ -190,11 +152,9 @@ def _of_the_pool(
     )
 
 
-def evidence(
-    b: Backend, spectra: Spectra, reduced: Reduced, found: Fit, strict: Array, serial: bool
-) -> Evidence:
+def evidence(b: Backend, spectra: Spectra, reduced: Reduced, found: Fit, strict: Array) -> Evidence:
     xp, changes, sides = b.xp, found.changes, sides_of(b, found.changes, reduced.rows)
-    scores = z_squared(b, spectra, reduced, found, sides, strict, serial)
+    scores = z_squared(b, spectra, reduced, found, sides, strict)
     log_factor, width, shown, (inclusion, effect) = _of_the_series(
         b, spectra, reduced, found, sides, scores, strict
     )
@@ -208,4 +168,4 @@ def evidence(
     places = xp.log(xp.maximum(total(b, observed_rows(b, reduced.series)), 2.0))
     own = log_factor + width - places - _RAMP_PRICE * b.cast(changes.length > 1) - _SEARCH_PRICE
     own = xp.where(changes.used > 0, own, -math.inf)
-    return Evidence(own, step_up(b, own, changes.used), inclusion, effect, scores, shown, wins, loss, further)
+    return Evidence(own, inclusion, effect, scores, shown, wins, loss, further)

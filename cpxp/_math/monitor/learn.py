@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._backends import Array, Backend, Parts, Window
+from ..._backends import Array, Backend, Parts
 from ..adaptive import clean, factors, gls, seasons
 from ..adaptive.mixture import Census
 from ..adaptive.spectra import dictionary, log_spectra
@@ -85,7 +85,8 @@ def _fit(b: Backend, raw: Array, found: seasons.Seasons, levels: int) -> _Fitted
     table = b.kernels.table(_log_spectra_of_widths, rows, levels)
     white = xp.maximum(posterior[..., 0, :], 1 - active)
     doubt = xp.maximum((table * table) @ posterior - (table @ posterior) ** 2, 0.0) * cells[..., None, :]
-    # The dictionary may lack an autocorrelated column's spectrum, so only the stretches of a width vouch for it.
+    # The dictionary may lack an autocorrelated column's spectrum, so only the stretches of a width vouch for
+    # it.
     doubt = (
         doubt + _MISFIT * (1 - white[..., None, :]) ** 2 * b.kernels.table(windows.lifetimes, levels)[:, None]
     )
@@ -162,7 +163,8 @@ def _factors(b: Backend, innovations: Array, live: Array) -> Factors:
 
 
 def _design_effect(b: Backend, series: Array, width: Array, factor_count: Array) -> Array:
-    """tr R³ / tr R² for the correlation R of the `series` (..., T, W), of which `width` vary. It is its eigenvalue if all those
+    """tr R³ / tr R² for the correlation R of the `series` (..., T, W), of which `width` vary. It is its
+    eigenvalue if all those
     that are not zero are alike. Loadings that are fitted on T rows leave one of W/T.
     """
     xp, rows = b.xp, min(_GRAM_ROWS, series.shape[-2])

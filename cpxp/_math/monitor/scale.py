@@ -44,7 +44,7 @@ def joined(b: Backend, factors: Factors, series: Array) -> Array:
 
 
 def standardise(b: Backend, scales: Scales, series: Array, seen: Array) -> tuple[Scales, Array, Array]:
-    """One row (..., W), with its outliers clipped and its volatility discounted; and the unit that it is in."""
+    """One row (..., W), with outliers clipped and volatility discounted; and the unit that it is in."""
     xp, deviation = b.xp, b.xp.sqrt(scales.variance)
     value, volatility = series / deviation, xp.sqrt(xp.maximum(scales.volatility / _CALM, 1.0))
     reach = clip(b, xp.where(value > 0, scales.last, -scales.last), _ISOLATED, LARGEST)
