@@ -25,6 +25,7 @@ from ._tasks.parts import (
     soft_threshold,
 )
 from ._tasks.results import Pattern, Status
+from ._tasks.results import register_results as _register_results
 from ._tasks.segmentation import Segmentation
 
 __all__ = [
@@ -59,6 +60,8 @@ __all__ = [
     "soft_threshold",
     "study",
 ]
+
+_register_results()
 
 
 def __getattr__(name: str) -> object:

@@ -89,3 +89,26 @@ def test_draws_follow_their_laws(cupy, kind, law):
     first, second = (to_host(b.random.draw(kind, b.random.key(seed), (20_000,))) for seed in (0, 1))
     assert stats.kstest(first, law).pvalue > 0.001
     assert np.abs(np.corrcoef([first[1:], first[:-1], second[1:]]) - np.eye(3)).max() < 0.03
+
+
+def test_the_pool_s_limit_makes_host_data_stream(stand_in, cupy):
+    x, pool = wide(), cupy.get_default_memory_pool()
+    pool.free_all_blocks()
+    pool.set_limit(pool.total_bytes() + x.nbytes // 2)
+    try:
+        assert cpxp.locate(x, method="plugin", backend="cupy").tau == cpxp.locate(x, method="plugin").tau
+    finally:
+        pool.set_limit(0)
+
+
+@pytest.mark.parametrize("memory", [None, "4MB"])
+def test_narrow_host_data_is_uploaded_as_it_is(stand_in, cupy, memory):
+    uploaded = []
+    for x in (narrow := (8 * wide()).astype("i1"), narrow.astype("f4")):
+        with stand_in.count() as counts:
+            assert (
+                cpxp.locate(x, method="plugin", backend="cupy", memory=memory).tau
+                == cpxp.locate(x, method="plugin").tau
+            )
+        uploaded.append(counts.uploaded)
+    assert uploaded[0] < 0.3 * uploaded[1]

@@ -28,6 +28,7 @@ class Backend:
     hasty: bool = False  # whether to give up on data that needs more than the short path
 
     name: ClassVar[str] = "array-api"
+    widens_on_device: ClassVar[bool] = False  # whether narrow host data is moved in its own type
 
     @cached_property
     def flow(self) -> Flow:

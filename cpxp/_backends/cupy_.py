@@ -1,7 +1,9 @@
 """CuPy, on an NVIDIA GPU."""
 
+import collections
 import contextlib
 import functools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -24,6 +26,7 @@ _BLOCK = 128  # threads
 _MOST_WARPS = 8192  # enough to fill a large GPU, and each has a row of partial sums
 _FEWEST_THREADS = 2048  # with fewer columns than this a long series is summed sooner by whole-array calls
 _LONG = 4096  # rows
+_STAGED_UP_TO = 2**22  # bytes. `asarray` copies through pinned memory, which its pool then keeps
 _OVERLAPPED_FROM = 2**18  # bytes; a smaller copy is over before it could overlap anything
 
 
@@ -129,7 +132,9 @@ class _Room(Room):
 
     def free_memory(self) -> int:
         with self.b.device:
-            return int(self.b.device.mem_info[0] + cupy.get_default_memory_pool().free_bytes())
+            pool = cupy.get_default_memory_pool()
+            allowed = (pool.get_limit() or math.inf) - pool.used_bytes()
+            return int(min(self.b.device.mem_info[0] + pool.free_bytes(), allowed))
 
 
 class _Streams(Streams):
@@ -151,17 +156,33 @@ class _Uploader:
     def __init__(self) -> None:
         self._stream = cupy.cuda.Stream(non_blocking=True)
         self._spare: tuple[Array, Any] | None = None
+        self._pinned: collections.deque[tuple[np.ndarray, Any]] = collections.deque()
+
+    def _pinned_bytes(self, size: int) -> np.ndarray:
+        """Only a copy from pinned memory overlaps. Two buffers take turns, each once its last copy is over."""
+        if len(self._pinned) == 2:
+            buffer, copied = self._pinned.popleft()
+            if not copied.done:
+                copied.synchronize()
+            if buffer.size >= size:
+                return buffer
+        return np.frombuffer(cupy.cuda.alloc_pinned_memory(size), np.uint8, size)
 
     def upload(self, block: np.ndarray) -> Array:
         if block.strides[0] < block.strides[-1]:  # column-major data stays so
             return self.upload(block.T).T
         working = cupy.cuda.get_current_stream()
         reserve = lambda: (cupy.empty(block.size, block.dtype), working.record())
-        memory, idle = self._spare if self._spare and self._spare[0].size >= block.size else reserve()
+        fits = self._spare and self._spare[0].size >= block.size and self._spare[0].dtype == block.dtype
+        memory, idle = self._spare if self._spare and fits else reserve()
         placed = memory[: block.size].reshape(block.shape)
         self._stream.wait_event(idle)
-        placed.set(np.ascontiguousarray(block), stream=self._stream)
-        working.wait_event(self._stream.record())
+        buffer = self._pinned_bytes(block.nbytes)
+        staged = buffer[: block.nbytes].view(block.dtype).reshape(block.shape)
+        staged[...] = block
+        placed.set(staged, stream=self._stream)
+        working.wait_event(copied := self._stream.record())
+        self._pinned.append((buffer, copied))
         self._spare = reserve()
         return placed
 
@@ -169,6 +190,7 @@ class _Uploader:
 @dataclass(frozen=True)
 class CuPy(Backend):
     name: ClassVar[str] = "cupy"
+    widens_on_device: ClassVar[bool] = True
 
     @cached_property
     def folder(self) -> Folder:
@@ -187,8 +209,14 @@ class CuPy(Backend):
         return _Room(self)
 
     def array(self, host: Any, dtype: Any = None) -> Array:
+        dtype = self.dtype if dtype is None else dtype
         with self.device:
-            return cupy.asarray(host, dtype=self.dtype if dtype is None else dtype)
+            if not isinstance(host, np.ndarray) or host.nbytes < _STAGED_UP_TO:
+                return cupy.asarray(host, dtype=dtype)
+            host = np.asarray(host, dtype, "F" if host.flags.f_contiguous else "C")
+            placed = cupy.empty(host.shape, dtype, "F" if host.flags.f_contiguous else "C")
+            placed.set(host)
+            return placed
 
     @cached_property
     def _uploader(self) -> _Uploader:
@@ -197,7 +225,11 @@ class CuPy(Backend):
     def fetch(self, host: Any, windows: Sequence[Window]) -> Array:
         block = host.read([(w.start, w.size) for w in windows])
         with self.on_device():
-            return self._uploader.upload(block) if block.nbytes >= _OVERLAPPED_FROM else self.array(block)
+            return (
+                self._uploader.upload(block)
+                if block.nbytes >= _OVERLAPPED_FROM
+                else self.array(block, block.dtype)
+            )
 
     def to_host(self, a: Array) -> np.ndarray:
         return cupy.asnumpy(a)

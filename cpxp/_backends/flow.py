@@ -204,6 +204,10 @@ class Flow(Job):
         """A window whose start may be data."""
         return Window(int(start), size, full)
 
+    def at(self, window: Window, fn: Callable[[int], State]) -> State:
+        """`fn` of the start of a sweep's window, as a plain number."""
+        return fn(int(window.start))
+
     def columnwise(self, fn: Callable[[Window], Parts], columns: int, height: int) -> Parts:
         """Sweep arithmetic on `height` numbers per column, in pieces that stay in cache."""
         step = max(self.b.room.block // (4 * height), _THINNEST_PIECE) if self.b.divisible else columns

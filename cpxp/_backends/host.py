@@ -85,6 +85,9 @@ class HostArray:
         # File readers are seldom safe to call from several threads.
         self._lock = contextlib.nullcontext() if isinstance(data, np.ndarray) else threading.Lock()
 
+    def whole(self) -> np.ndarray:
+        return self.read([(0, size) for size in self.shape])
+
     def read(self, spans: Sequence[tuple[Any, int]]) -> np.ndarray:
         """The block with the given (start, size) on each axis."""
         with self._lock:

@@ -67,7 +67,11 @@ class Kernels(Job):
         return a
 
     def column_sums(self, a: Array) -> Array:
-        return (self.b.full((1, a.shape[-2]), 1.0) @ a)[..., 0, :]
+        return self.combined(self.b.full((1, a.shape[-2]), 1.0), a)[..., 0, :]
+
+    def combined(self, matrix: Array, a: Array) -> Array:
+        """`matrix @ a` for a small matrix and many columns."""
+        return matrix @ a
 
     def gather(self, a: Array, indices: Array, axis: int) -> Array:
         return self.xp.take(a, indices, axis=axis)

@@ -38,7 +38,8 @@ class _Room(Room):
 
     def free_memory(self) -> int:
         if self.b.device.type == "cuda":
-            return int(torch.cuda.mem_get_info(self.b.device)[0])
+            idle = torch.cuda.memory_reserved(self.b.device) - torch.cuda.memory_allocated(self.b.device)
+            return int(torch.cuda.mem_get_info(self.b.device)[0] + idle)
         return super().free_memory()
 
 

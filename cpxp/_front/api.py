@@ -11,13 +11,13 @@ from .._tasks import locate as _locate
 from .._tasks import segment as _segment
 from .._tasks.change_point import ChangePoint
 from .._tasks.detect import Detection
-from .._tasks.inputs import BadCell
+from .._tasks.inputs import BadCell, leading
 from .._tasks.methods import IID, Adaptive, Inspect, Method, as_method, uses
 from .._tasks.options import flag, one_of, whole_number
 from .._tasks.segmentation import Segmentation
 from . import files
 from .regressors import separated
-from .stacks import column_by_column, laid_out, unflattened
+from .stacks import column_by_column, laid_out, labelled
 from .tables import Reading, Table
 from .tables.absent import FILLS
 
@@ -58,11 +58,11 @@ def _labelled(
         takes_gaps = not (task is _locate.locate and uses(as_method(options["method"]), Inspect))
         options["nan_policy"] = "omit" if isinstance(x, Table) and takes_gaps else "raise"
     try:
-        with choose(values).on_device():
+        with choose(leading(values)).on_device():
             result = task(values, time_axis=time_axis, **options)
     except BadCell as error:
         raise error.named(labels) from None
-    return replace(unflattened(result, labels.grid) if labels.grid and not each else result, _labels=labels)
+    return labelled(result, labels)
 
 
 def reading(no_header: bool = False, **flags: Any) -> Reading:
@@ -143,7 +143,8 @@ def locate(
     x : array (..., T, p) or (T,)
         Time runs down the rows, and any leading axes are a batch. It may be an array of any backend, a
         pandas, Polars, Arrow or xarray object, the result of `read`, a sparse matrix, or anything with a
-        shape and slicing, which is read in blocks.
+        shape and slicing, which is read in blocks. A dict or other tree of arrays has time first in every
+        leaf, and `support`, `shift` and the means come back as such trees.
     method : "adaptive", "iid", "plugin", "inspect", or an `Adaptive`, `IID`, `PlugIn` or `Inspect`
     each : bool
         Give every column its own change. The result is a batch, whose `to_dataframe` has a row for each.

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from .._backends import HostArray, choose, in_memory, is_native
-from .._panel import Source
+from .._panel import Joined, Source
 from .._tasks.inputs import accept, as_array, require_room
+from .._tasks.labels import Labels
 from .._tasks.results import COLUMN_FIELDS
+from .._tasks.trees import Tree, is_tree
 from .frames import Unwrapped, time_dimension, unwrap
 from .tables import Reading
 
@@ -82,6 +84,13 @@ def _axes_of(x: Any, time_axis: Any, column_axes: Any) -> tuple[int, tuple[int, 
 
 def laid_out(x: Any, time_axis: Any, column_axes: Any, how: Reading, omits: bool = False) -> Unwrapped:
     """The bare array with one axis of columns, and its labels."""
+    if is_tree(x):
+        if column_axes is not None or time_axis not in (None, 0):
+            raise ValueError(
+                "Every array of a tree has time first, so leave out time_axis= and column_axes=."
+            )
+        tree, parts = Tree.of(x)
+        return Unwrapped(Joined(tuple(parts)), Labels(tree=tree), None)
     if column_axes is None:
         return unwrap(x, time_axis, how, omits)
     labelled = hasattr(x, "dims")
@@ -103,13 +112,17 @@ def column_by_column(x: Any, time_axis: Any) -> Any:
     b, whole = data.b, data.array
     if isinstance(whole, HostArray):
         require_room(4 * b.itemsize * math.prod(whole.shape), "An answer for each column")
-        whole = whole.read([(0, size) for size in whole.shape])
+        whole = whole.whole()
     return Source(b, whole, data.time_axis).whole().mT[..., None]
 
 
-def unflattened(result: Any, grid: tuple[int, ...]) -> Any:
-    """The result with each array over the columns in the shape of the `grid`."""
-    arrays = {name: getattr(result, name) for name in COLUMN_FIELDS if hasattr(result, name)}
-    return replace(
-        result, **{name: choose(a).xp.reshape(a, (*a.shape[:-1], *grid)) for name, a in arrays.items()}
-    )
+def labelled(result: Any, labels: Labels) -> Any:
+    """The result with its labels, and each array over the columns in the caller's grid or tree."""
+    arrays = {
+        name: getattr(result, name) for name in COLUMN_FIELDS if hasattr(result, name) and not labels.each
+    }
+    if labels.tree is not None:
+        arrays = {name: labels.tree.split(a) for name, a in arrays.items()}
+    elif labels.grid:
+        arrays = {name: choose(a).xp.reshape(a, (*a.shape[:-1], *labels.grid)) for name, a in arrays.items()}
+    return replace(result, **arrays, _labels=labels)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from .._backends import Array, Backend, Parts, Step, Totals, Window, leaves, program, tree_map
+from .joined import Joined
 from .products import Project, Projection, Tally, Weigh, extremes
 from .source import Source
 
@@ -48,8 +49,12 @@ class Panel:
 
     def constant(self) -> "Panel":
         """The same data, hidden from automatic differentiation. It is this panel where there is none."""
-        data = self.b.constant(self.source.data) if self.source.resident else self.source.data
-        return self if data is self.source.data else replace(self, source=replace(self.source, data=data))
+        given = self.source.data
+        data = (
+            tree_map(self.b.constant, given) if self.source.resident or isinstance(given, Joined) else given
+        )
+        same = all(a is c for a, c in zip(leaves(data), leaves(given), strict=True))
+        return self if same else replace(self, source=replace(self.source, data=data))
 
     def between(self, rows: Window) -> "Panel":
         covariates = None if self.covariates is None else rows.of(self.covariates)

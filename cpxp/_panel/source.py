@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from .._backends import Array, Backend, Window
+from .joined import Joined
 
 # Thinner blocks waste the cache lines that they touch and starve the matrix products.
 _THINNEST = 256
@@ -60,6 +61,8 @@ class Source:
             windows[axes[-1]] = columns
         if self.members is not None:
             windows[axes[0]] = self.members
+        if isinstance(self.data, Joined):
+            return self.data.block(self.b, rows, columns)
         if self.resident:
             block = self.data
             for axis, window in windows.items():

@@ -1,11 +1,11 @@
 """The result of `locate`."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from .._backends import Array, Backend, choose, to_host
+from .._backends import Array, Backend, choose, is_native, to_host
 from .._math.laws import shifts
 from . import margins
 from .batches import Batched, by_member
@@ -13,6 +13,7 @@ from .columns import ChangedColumns, changed_columns, leading_names
 from .labels import Labels, printable
 from .options import probability
 from .results import (
+    COLUMN_FIELDS,
     MISFIT_WORDS,
     PATTERN_WORDS,
     STATIC,
@@ -157,9 +158,19 @@ class ChangePoint(Batched):
             raise ValueError(
                 f'This result {cause}, with no model of each column\'s noise. Run locate with "adaptive".'
             )
-        arrays = self._effect, self._error, self.support
+        arrays, tree = (self._effect, self._error, self._flat.support), self._labels.tree
         low, high = choose(self.loss).run(_shift_interval, probability("level", level), *arrays)
-        return low, high
+        return (low, high) if self._flat is self or tree is None else (tree.split(low), tree.split(high))
+
+    @property
+    def _flat(self) -> "ChangePoint":
+        """With arrays in place of any trees."""
+        if self._labels.tree is None or is_native(self.support):
+            return self
+        return replace(
+            self,
+            **{name: self._labels.flat(getattr(self, name)) for name in COLUMN_FIELDS if hasattr(self, name)},
+        )
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -180,7 +191,7 @@ class ChangePoint(Batched):
         """The columns in `support` by name, strongest first, with their means before and after."""
         if self.tau.ndim:
             raise ValueError("changed_columns describes one data set. For a batch, take fit[i] first.")
-        return self._table(self._labels)
+        return self._flat._table(self._labels)
 
     def _table(self, labels: Labels) -> ChangedColumns:
         ends = () if self._effect is None else self.shift_interval()
@@ -246,7 +257,7 @@ class ChangePoint(Batched):
         if status not in (Status.OK, Status.MISFIT):
             return f"{head}: {'no signal' if status == Status.NO_SIGNAL else 'invalid input'}", []
         low, high = (int(end) for end in self.confidence_interval())
-        dated, support = self._labels.rows, to_host(self.support)
+        dated, support = self._labels.rows, to_host(self._flat.support)
         count, names = (
             int(support.sum()),
             leading_names(self._labels, support, to_host(self._strength), _NAMED),

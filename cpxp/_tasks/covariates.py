@@ -33,7 +33,7 @@ def _checked(data: Data, covariates: Any) -> Array:
             )
         return b.cast(given).reshape(rows, count).mT
     stored = to_host(given) if is_native(given) and not isinstance(given, np.ndarray) else given
-    values = HostArray(stored, np.float64).read([(0, size) for size in shape]).reshape(rows, count)
+    values = HostArray(stored, np.float64).whole().reshape(rows, count)
     if not np.isfinite(values).all():
         row, column = np.argwhere(~np.isfinite(values))[0]
         raise ValueError(

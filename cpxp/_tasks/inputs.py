@@ -23,7 +23,7 @@ from .._backends import (
     to_host,
     tree_map,
 )
-from .._panel import Panel, Source
+from .._panel import Joined, Panel, Source
 from .labels import Labels, printable
 from .options import byte_count, one_of, size_text, whole_number
 
@@ -71,6 +71,8 @@ def _sliceable(x: Any) -> Any:
 
 def as_array(x: Any, name: str = "x") -> Any:
     """`x` itself if it has a shape and slicing, else as a NumPy array. Either way it holds real numbers."""
+    if isinstance(x, Joined):
+        return Joined(tuple(as_array(part, name) for part in x.parts))
     if isinstance(x, np.matrix):
         x = np.asarray(x)
     if is_sparse(x):
@@ -111,6 +113,20 @@ def as_array(x: Any, name: str = "x") -> Any:
     return x
 
 
+def leading(x: Any) -> Any:
+    """The array whose library, device and precision the work follows."""
+    if not isinstance(x, Joined):
+        return x
+    return max(
+        x.parts,
+        key=lambda a: (
+            is_traced(a),
+            not isinstance(a, np.ndarray),
+            choose(a).itemsize * ("float" in str(a.dtype)),
+        ),
+    )
+
+
 def accept(
     x: Any, *, time_axis: int | None, nan_policy: str, backend: str | None, memory: Any, least_rows: int
 ) -> Data:
@@ -122,7 +138,7 @@ def accept(
     axis = max(len(shape) - 2, 0) if time_axis is None else whole_number("time_axis", time_axis, -len(shape))
     if axis >= len(shape):
         raise ValueError(f"time_axis is {axis}, but x has only {len(shape)} axes.")
-    b = choose(x, backend, byte_count(memory))
+    b = choose(leading(x), backend, byte_count(memory))
     data = Data(b, _place(b, x, axis % len(shape)), axis % len(shape), omit, x)
     *batch, rows, columns = data.shape
     if rows < least_rows:
@@ -152,6 +168,9 @@ def _warn_of_rounding(b: Backend, x: Any, time_axis: int) -> None:
 
 def _place(b: Backend, x: Any, time_axis: int) -> Any:
     """`x` on the device if it is there already or fits with ease. Otherwise it will be read in blocks."""
+    if isinstance(x, Joined):
+        placed = (_place(b, part, 0) for part in x.parts)
+        return Joined(tuple(b.array(a.whole()) if isinstance(a, HostArray) else a for a in placed))
     if b.holds(x):
         return x
     if is_traced(x):
@@ -162,11 +181,17 @@ def _place(b: Backend, x: Any, time_axis: int) -> Any:
         x = to_host(x)
         if b.holds(x):
             return x
-    host = HostArray(x, f"f{b.itemsize}")
+    narrow = (
+        b.widens_on_device
+        and type(x) in (np.ndarray, np.memmap)
+        and x.itemsize < b.itemsize
+        and x.dtype.isnative
+    )
+    host = HostArray(x, x.dtype if narrow else f"f{b.itemsize}")
     if b.itemsize < getattr(getattr(x, "dtype", None), "itemsize", 0):
         _warn_of_rounding(b, x, time_axis)
-    fits = b.room.takes_whole(math.prod(host.shape) * b.itemsize) and not is_sparse(x)
-    return b.array(host.read([(0, n) for n in host.shape])) if fits else host
+    fits = b.room.takes_whole(math.prod(host.shape) * host.dtype.itemsize) and not is_sparse(x)
+    return b.array(host.whole(), host.dtype if narrow else None) if fits else host
 
 
 class Footprint(NamedTuple):
@@ -285,6 +310,8 @@ def require_valid(data: Data, invalid: Array) -> None:
 def why_invalid(data: Data) -> ValueError:
     """An error that says where the first unusable cell is, found on the host."""
     x = data.original
+    if isinstance(x, Joined):
+        x = np.hstack([np.reshape(to_host(a), (x.shape[0], -1)) for a in x.parts])
     x = to_host(x) if is_native(x) and not isinstance(x, np.ndarray) else x
     time_axis = data.time_axis if data.original_axis is None else data.original_axis
     source = Source(choose(None), HostArray(x, np.float64), time_axis)
@@ -317,7 +344,11 @@ class BadCell(ValueError):
         if labels.each:
             member, column = member[:-1], member[-1]
         row = f"{row} ({printable(labels.rows[row])})" if labels.rows else row
-        column = f"{column} ({printable(labels.column(column))})" if labels.columns or labels.grid else column
+        column = (
+            f"{column} ({printable(labels.column(column))})"
+            if labels.columns or labels.grid or labels.tree
+            else column
+        )
         return BadCell(value, masked, member, row, column)
 
     def __str__(self) -> str:

@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from .trees import Tree
+
 
 @dataclass(frozen=True)
 class Labels:
@@ -19,6 +21,7 @@ class Labels:
     notes: tuple[str, ...] = ()  # how the table was read
     grid: tuple[int, ...] | None = None  # the shape of the columns, if they are an image
     source: range | None = None  # the rows' positions in the frame that they came from
+    tree: Tree | None = None  # if the columns are the leaves of one
     each: bool = False  # whether the columns are the last batch axis, each with an answer of its own
 
     def row(self, index: np.ndarray) -> Any:
@@ -30,6 +33,10 @@ class Labels:
             found[at] = self.rows[row] if row < len(self.rows) else None
         return found[()] if index.ndim == 0 else found
 
+    def flat(self, a: Any) -> Any:
+        """One of a result's arrays over the columns, even if it is a tree."""
+        return a if self.tree is None or self.each else self.tree.joined(a)
+
     def of_members(self, places: np.ndarray) -> "Labels":
         """For the members at these `places` on the last batch axis."""
         if not self.each:
@@ -37,10 +44,16 @@ class Labels:
         along = places[(0,) * (places.ndim - 1)] if places.ndim and places.size else places.ravel()
         one = places.size > 0 and places.ndim != 1 and bool((along == along[0]).all())
         return replace(
-            self, columns=tuple(map(self.column, along[: 1 if one else None])), grid=None, each=not one
+            self,
+            columns=tuple(map(self.column, along[: 1 if one else None])),
+            grid=None,
+            tree=None,
+            each=not one,
         )
 
     def column(self, index: int) -> Any:
+        if self.tree is not None:
+            return self.tree.name(index)
         if self.grid is not None:
             return tuple(map(int, np.unravel_index(index, self.grid)))
         return int(index) if self.columns is None else self.columns[index]

@@ -50,7 +50,7 @@ def from_history(
     b, x = data.b, data.array
     if isinstance(x, HostArray):
         require_room(8 * b.itemsize * int(np.prod(x.shape)), "Learning from this history")
-        x = b.array(x.read([(0, size) for size in x.shape]))
+        x = b.array(x.whole())
     with b.on_device():
         if not is_traced(bad := b.xp.any(_unusable(b.xp, b.cast(x), data.omit))) and bool(bad):
             raise why_invalid(data)
@@ -110,7 +110,7 @@ def updated(watcher: Watcher, rows: Any, omit: bool, one_series: bool) -> tuple[
     b = choose(like, "jax" if is_traced(rows) else None)
     if not b.holds(rows) or isinstance(rows, np.generic):
         stored = to_host(rows) if is_native(rows) and not isinstance(rows, np.ndarray) else rows
-        rows = HostArray(stored, f"f{b.itemsize}").read([(0, size) for size in stored.shape])
+        rows = HostArray(stored, f"f{b.itemsize}").whole()
     rows = _shaped(rows, tuple(like.shape), one_series)
     if isinstance(rows, np.ndarray) or (b.room.on_cpu and not is_traced(rows)):
         _require_usable(to_host(rows), omit, like.ndim - 1)

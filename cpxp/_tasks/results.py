@@ -3,6 +3,7 @@
 import enum
 import html
 import math
+import sys
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -48,6 +49,16 @@ PATTERN_WORDS: dict[int, str] = {
 MISFIT_WORDS = 'the noise is not independent and Gaussian, or one step does not fit; use method="adaptive"'
 
 
+_kinds: list[type] = []
+
+
+def register_results() -> None:
+    """All at once, so that an exported program can be loaded before any result has been made."""
+    for kind in _kinds if "jax" in sys.modules else ():
+        if "__dataclass_fields__" in vars(kind):
+            register_pytree(kind)
+
+
 class Result:
     """Makes a dataclass a JAX pytree as soon as one exists while JAX is loaded."""
 
@@ -63,8 +74,11 @@ class Result:
         """
         return {} if self._diagnostics is None else diagnostics.in_words(to_host(self._diagnostics))
 
+    def __init_subclass__(cls) -> None:
+        _kinds.append(cls)
+
     def __post_init__(self) -> None:
-        register_pytree(type(self))
+        register_results()
         # pandas takes NumPy's scalars as positions, but not its arrays with no axes.
         scalars = {name: a[()] for name, a in vars(self).items() if isinstance(a, np.ndarray) and not a.ndim}
         self.__dict__.update(scalars)

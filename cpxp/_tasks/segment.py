@@ -9,7 +9,7 @@ from .._math.adaptive.calibration import normal_score
 from .._panel import Panel
 from .change_point import ChangePoint
 from .covariates import net_of
-from .inputs import accept, compute, require_valid
+from .inputs import accept, compute, leading, require_valid
 from .locate import footprint
 from .methods import Adaptive, as_method
 from .options import probability, whole_number
@@ -40,7 +40,7 @@ def segment(
     covariates: Any = None,
     **reading: Any,
 ) -> Segmentation:
-    if is_traced(x):
+    if is_traced(leading(x)):
         raise TypeError(
             "segment cannot run under jax.jit or vmap, because the size of its result depends on the data. "
             "Call it outside, where it compiles its own steps. locate and detect can be traced."

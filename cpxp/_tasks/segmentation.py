@@ -60,7 +60,7 @@ class Segmentation(Result):
         With `simultaneous`, each has the level ``level ** (1 / N)``, so that all hold together with
         probability `level`. Other options are those of `ChangePoint.confidence_interval`.
         """
-        level, b = probability("level", level), choose(self.means)
+        level, b = probability("level", level), choose(self.strength)
         if flag("simultaneous", simultaneous) and self._fits:
             level **= 1 / len(self._fits)
         taus = to_host(self.taus)
@@ -94,6 +94,10 @@ class Segmentation(Result):
     def notes(self) -> tuple[str, ...]:
         """How the table was read: each guess, and what was left out."""
         return self._labels.notes
+
+    @property
+    def _columns(self) -> int:
+        return math.prod(self._labels.flat(self.means).shape[1:])
 
     def _records(self, level: float = 0.95, **options: Any) -> dict[str, list[Any]]:
         low, high = map(to_host, self.confidence_interval(level, **options))
@@ -131,7 +135,7 @@ class Segmentation(Result):
             "level": float(level),
             "method": "adaptive",
             "rows": self._rows,
-            "columns": math.prod(self.means.shape[1:]),
+            "columns": self._columns,
             "diagnostics": self.diagnostics,
             "notes": self.notes,
         }

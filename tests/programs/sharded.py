@@ -41,6 +41,8 @@ def main():
         options = {"coordinator_bind_address": address, "cluster_detection_method": "deactivate"}
         jax.distributed.initialize(address, 2, int(sys.argv[2]), **options)
         assert jax.device_count() == 2
+        # One host is all but full, and must still compile the program that the other does.
+        cpxp._backends.room.free_host_memory = lambda: (2**21, 2**34)[jax.process_index()]
         assert 0 < check(x[0], Mesh(jax.devices(), ("d",)), by_column, "plugin") < x[0].size / 50
     else:
         jax.config.update("jax_num_cpu_devices", 4)

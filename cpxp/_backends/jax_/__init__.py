@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import pickle
 import threading
 import weakref
 from collections.abc import Callable, Sequence
@@ -18,7 +19,7 @@ from ..base import Backend
 from ..flow import Flow, State
 from ..host import HostArray
 from ..kernels import Kernels
-from ..pieces import Array, Window, tree_map
+from ..pieces import Array, Window, leaves, tree_map
 from ..room import Room
 from ..streams import Streams, mixed_seed, seed_from
 from .flow import TracedFlow
@@ -26,6 +27,7 @@ from .mesh import call_on_auto_axes
 
 _streams: weakref.WeakValueDictionary[int, HostArray] = weakref.WeakValueDictionary()
 _handles = itertools.count()
+_SHARED_BUDGET = 2**32  # bytes
 
 
 @jax.tree_util.register_pytree_node_class
@@ -114,6 +116,11 @@ class _Room(Room):
             return int(stats["bytes_limit"] - stats["bytes_in_use"])
         return super().free_memory()
 
+    @cached_property
+    def budget(self) -> int:
+        """Every process must cut the same blocks, or they would compile different programs."""
+        return _SHARED_BUDGET if self.b.memory is None and jax.process_count() > 1 else super().budget
+
 
 class _Streams(Streams):
     def key(self, rng: Any) -> Any:
@@ -157,7 +164,9 @@ class Jax(Backend):
         return _Room(self)
 
     def attempts(self, data: Array) -> tuple[Backend, ...]:
-        traced = is_traced(data) or is_traced(jnp.zeros(()))  # as even a constant is under `jit`
+        traced = any(map(is_traced, leaves(data))) or is_traced(
+            jnp.zeros(())
+        )  # as even a constant is under `jit`
         return (self,) if traced else (replace(self, hasty=True), self)
 
     def constant(self, a: Array) -> Array:
@@ -199,6 +208,11 @@ def register(cls: type) -> None:
         if cls not in _registered:
             flattens = hasattr(cls, "tree_flatten")
             (jax.tree_util.register_pytree_node_class if flattens else jax.tree_util.register_dataclass)(cls)
+            name, aside = (
+                f"cpxp.{cls.__name__}",
+                {"serialize_auxdata": pickle.dumps, "deserialize_auxdata": pickle.loads},
+            )
+            jax.export.register_pytree_node_serialization(cls, serialized_name=name, **aside)
             _registered.add(cls)
 
 

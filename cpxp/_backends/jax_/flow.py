@@ -138,6 +138,12 @@ class TracedFlow(Flow):
     def window(self, start: Any, size: int, full: int) -> Window:
         return _TracedWindow(start, size, full)
 
+    def at(self, window: Window, fn: Callable[[int], State]) -> State:
+        if not isinstance(window, _TracedWindow):
+            return fn(window.start)
+        starts = range(0, window.full - window.size + 1, window.size)
+        return lax.switch(window.start // window.size, [functools.partial(fn, start) for start in starts])
+
     def columnwise(self, fn: Callable[[Window], Parts], columns: int, height: int) -> Parts:
         # The compiler fuses arithmetic, so only work that is large enough to strain memory is cut.
         step = max(6 * self.b.room.block // height, 256) if self.b.divisible else columns

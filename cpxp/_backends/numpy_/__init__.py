@@ -109,6 +109,9 @@ class _Kernels(Kernels):
     def product(self, a: Array, matrix: Array) -> Array:
         return threads.product(a, matrix)
 
+    def combined(self, matrix: Array, a: Array) -> Array:
+        return threads.combined(matrix, a)
+
 
 class _Flow(Flow):
     def possible(self, needed: Array) -> bool:

@@ -90,3 +90,15 @@ def product(a: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     )
     np.matmul(flat[end:], matrix, out[end:])
     return out.reshape(*a.shape[:-1], -1)
+
+
+def combined(matrix: np.ndarray, a: np.ndarray) -> np.ndarray:
+    """`matrix @ a`, cut in the same way across the columns of `a`."""
+    width = max(_SERIAL_PRODUCT // max(matrix.size, 32 * matrix.shape[-1]) // 16 * 16, 16)
+    if not getattr(_thread, "working", False) or (matrix.ndim, a.ndim) != (2, 2) or a.shape[1] <= width:
+        return matrix @ a
+    out, end = np.empty((len(matrix), a.shape[1]), np.result_type(matrix, a)), a.shape[1] // width * width
+    stacked = lambda c: c[:, :end].reshape(len(c), -1, width).swapaxes(0, 1)
+    np.matmul(matrix, stacked(a), stacked(out))
+    np.matmul(matrix, a[:, end:], out[:, end:])
+    return out

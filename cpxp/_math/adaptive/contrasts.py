@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._backends import Array, Backend
+from ..._backends import Array, Backend, Parts, Window
 from ..vectors import clip, cumulative, ratio
 
 _LONGEST_MATRIX = 64  # rows
@@ -50,9 +50,9 @@ def _sides(b: Backend, a: Array) -> tuple[Array, Array]:
     return split - low, high - split
 
 
-def squared_contrasts(b: Backend, sums: Array, counts: Array) -> tuple[Array, Array]:
-    """From the `sums` and the `counts` (..., T, n) of observed cells: each contrast squared (..., N, n), with
-    mean one under unit white noise; and one where both its sides have cells. The counts may have one column.
+def _contrasts(b: Backend, sums: Array, counts: Array) -> tuple[Array, Array]:
+    """From the `sums` and the `counts` (..., T, n) of observed cells: each contrast (..., N, n), with
+    variance one under unit white noise; and one where both its sides have cells. The counts may have one column.
     """
     xp, rows, (before, after) = b.xp, sums.shape[-2], _sides(b, counts)
     variance = before * after * (before + after)
@@ -60,7 +60,22 @@ def squared_contrasts(b: Backend, sums: Array, counts: Array) -> tuple[Array, Ar
     by_matrix = counts.shape[-1] == 1 and rows <= min(_LONGEST_MATRIX, sums.shape[-1])
     early, late = _sides(b, xp.eye(rows, dtype=b.dtype, device=b.device) if by_matrix else sums)
     found = (late * before - early * after) / xp.sqrt(xp.maximum(variance, 1.0))
-    return (found @ sums if by_matrix else found) ** 2, b.cast(variance > 0)
+    return b.kernels.combined(found, sums) if by_matrix else found, b.cast(variance > 0)
+
+
+def squared_contrasts(b: Backend, sums: Array, counts: Array) -> tuple[Array, Array]:
+    found, usable = _contrasts(b, sums, counts)
+    return found * found, usable
+
+
+def largest_square(b: Backend, sums: Array, counts: Array) -> Array:
+    """(..., n), in pieces that stay in cache."""
+
+    def some(w: Window) -> Parts:
+        found = _contrasts(b, w.of(sums), w.of(counts))[0]
+        return Parts(b.xp.maximum(b.xp.max(found, axis=-2), -b.xp.min(found, axis=-2)) ** 2)
+
+    return b.flow.columnwise(some, sums.shape[-1], 2 * math.prod(sums.shape[:-1])).joined
 
 
 def by_level(a: Array, rows: int) -> list[Array]:

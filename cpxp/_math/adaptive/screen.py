@@ -218,7 +218,7 @@ def _passes(panel: Panel, basis: Array, outliers: bool) -> tuple[Cleaning, _Scan
         slope = slope * (1 - unless_steep(z2))
         cleaning = cleaning._replace(loadings=(slope, *others))
         found = strip.fold(passes.Runs(strip.omit, run_of(rows)), for_runs, cleaning)
-        shared = basis_by_run[..., 1:] @ xp.stack(others, axis=-2) if others else None
+        shared = b.kernels.combined(basis_by_run[..., 1:], xp.stack(others, axis=-2)) if others else None
         return Parts(
             joined=(cleaning, _Scan(*_multiscale(b, found, rows, shared), moves.squares, moves.moving))
         )

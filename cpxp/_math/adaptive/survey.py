@@ -96,7 +96,7 @@ def _line(b: Backend, sums: Array, counts: Array) -> Array:
     spread = (time * time) @ counts - ratio(
         b, (time @ counts) ** 2, b.kernels.column_sums(counts)[..., None, :]
     )
-    return ((time @ sums) ** 2 / b.xp.maximum(spread, 1.0))[..., 0, :]
+    return (b.kernels.combined(time, sums) ** 2 / b.xp.maximum(spread, 1.0))[..., 0, :]
 
 
 def scan(panel: Panel, found: Moments) -> Parts:
@@ -110,7 +110,7 @@ def scan(panel: Panel, found: Moments) -> Parts:
         totals = panel.fold(_Cusum(gaps, run), precision, (found.mean, scale, found.count if gaps else None))
         (sums, counts), curves = totals.by_run, totals.by_row
         counts = counts if gaps else run_counts(b, rows)
-        contrast = xp.max(contrasts.squared_contrasts(b, sums, counts)[0], axis=-2)
+        contrast = contrasts.largest_square(b, sums, counts)
         if not gaps:
             active = xp.sum(b.cast(scale > 0), axis=-1, keepdims=True)
             curves = curves._replace(informed=active * inside, cells=active + 0 * inside)
