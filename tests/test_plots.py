@@ -19,12 +19,12 @@ def _close():
 
 
 @pytest.mark.parametrize("task", [cpxp.locate, cpxp.segment])
-def test_three_panels_with_dates_and_plain_names(task):
+def test_panels_with_dates_and_plain_names(task):
     frame = pd.DataFrame(changing(), DATES, [r"$\oops{$", *map(str, range(1, COLUMNS))])
     figure = cpxp.plot(task(frame), frame)
     figure.savefig(io.BytesIO())  # mathematics in the name would fail to parse here
-    projection, _, heat, *_ = figure.axes
-    assert "2020-02-05" in projection.get_title()
+    first, *_, heat = figure.axes
+    assert "2020-02-05" in first.get_title()
     assert {label.get_text() for label in heat.get_yticklabels()} == {r"$\oops{$", "1", "2", "3"}
     assert heat.lines[0].get_xdata()[0] == matplotlib.dates.date2num(DATES[TAU])
 
@@ -32,18 +32,21 @@ def test_three_panels_with_dates_and_plain_names(task):
 def test_it_draws_the_projection_and_its_levels_on_a_given_axes():
     fit, (figure, ax) = cpxp.locate(changing()), plt.subplots()
     assert cpxp.plot(fit, ax=ax) is figure
-    series, before, after, _ = (line.get_ydata() for line in ax.lines)
+    series, mean, _ = (line.get_ydata() for line in ax.lines)
     np.testing.assert_array_equal(series, fit.projection)
-    assert after[0] - before[0] == pytest.approx(fit.jump_size)
+    assert mean[TAU] - mean[TAU - 1] == pytest.approx(fit.jump_size)
+    falling = cpxp.plot(cpxp.locate(-changing())).axes[0].lines[0].get_ydata()
+    np.testing.assert_allclose(falling, -series)
 
 
 def test_the_levels_of_a_segmentation_step_only_at_its_changes():
     x = changing(jump=5)
     x[65:, :4] -= 5
-    levels = [
-        line.get_ydata()[0] for line in cpxp.plot(cpxp.segment(x)).axes[0].lines if line.get_linewidth() == 2
+    lines = [
+        line.get_ydata() for line in cpxp.plot(cpxp.segment(x)).axes[0].lines if line.get_linewidth() == 2
     ]
-    assert levels[0] < levels[1] == pytest.approx(levels[2]) and levels[3] < levels[2]
+    moves = np.diff(np.concatenate(lines)).round(9)
+    assert np.flatnonzero(moves).tolist() == [TAU - 1, 64] and moves[TAU - 1] > 0 > moves[64]
 
 
 def test_a_long_series_is_drawn_with_few_points():
@@ -54,14 +57,16 @@ def test_a_long_series_is_drawn_with_few_points():
 
 def test_no_change():
     x = changing(jump=0)
-    assert cpxp.plot(cpxp.segment(x), x).axes[0].get_title() == "No change found"
+    assert cpxp.plot(cpxp.segment(x), x).axes[0].get_title() == "No evidence of a change"
 
 
 def test_no_evidence_draws_no_change():
     x = changing(jump=0)
-    projection, scan, _ = cpxp.plot(cpxp.locate(x), x).axes
-    assert projection.get_title() == "No evidence of a change"
-    assert len(projection.lines) == len(scan.lines) == 1 and not projection.patches
+    fit = cpxp.locate(x)
+    first = cpxp.plot(fit, x).axes[0]
+    assert first.get_title() == "No evidence of a change" and not first.patches
+    assert not np.ptp(first.lines[1].get_ydata())
+    assert "changed " not in repr(fit) and fit.to_dict()["changed_columns"] == []
 
 
 def test_a_gradual_change_is_drawn_as_a_ramp():
@@ -70,14 +75,59 @@ def test_a_gradual_change_is_drawn_as_a_ramp():
     ax = cpxp.plot(cpxp.locate(x)).axes[0]
     (slope,) = [line for line in ax.lines if line.get_linewidth() == 2 and np.ptp(line.get_ydata())]
     assert ax.get_title().startswith("Gradual change")
-    np.testing.assert_allclose(slope.get_xdata(), [30, 50], atol=2)
+    np.testing.assert_allclose(np.flatnonzero(np.diff(slope.get_ydata()))[[0, -1]] + 1, [30, 49], atol=2)
 
 
 def test_a_segmentation_shows_its_leading_columns_in_their_own_units():
     x = changing(jump=5, moved=1) * 100 + 7000
     ax = cpxp.plot(cpxp.segment(x), x, panel="levels").axes[0]
     np.testing.assert_array_equal(ax.lines[0].get_ydata(), x[:, 0])
-    np.testing.assert_allclose(ax.lines[1].get_ydata(), np.repeat([x[:TAU, 0].mean(), x[TAU:, 0].mean()], 2))
+    np.testing.assert_allclose(
+        ax.lines[1].get_ydata(), np.repeat([x[:TAU, 0].mean(), x[TAU:, 0].mean()], [TAU, ROWS - TAU])
+    )
+
+
+def test_a_fall_in_a_rising_seasonal_series_is_drawn_with_its_whole_mean():
+    t = np.arange(240)
+    mean = 500 + 2 * t + 40 * (t % 12 < 3) - 150 * (t >= 170)
+    x = mean + np.random.default_rng(0).normal(0, 5, 240)
+    data, chances = cpxp.plot(cpxp.locate(x), x).axes
+    np.testing.assert_allclose(data.lines[1].get_ydata(), mean, atol=5)
+    values = chances.patches[0].get_data().values
+    assert values.sum() == pytest.approx(1) and values.argmax() + 1 == 170
+
+
+@pytest.mark.parametrize("panel", ["projection", "scan", "columns", "levels", "probability"])
+def test_each_panel_alone(panel):
+    assert (
+        cpxp.plot(cpxp.locate(changing()), changing(), panel=panel).axes[0].get_title().startswith("One step")
+    )
+
+
+def test_the_paper_s_methods_claim_no_pattern():
+    fit = cpxp.locate(changing(), method="plugin")
+    assert "step" not in repr(fit) and cpxp.plot(fit).axes[0].get_title().startswith("Best split")
+
+
+def test_a_stack_shows_its_shift_as_an_image():
+    video, axes = changing().reshape(ROWS, 4, 6), {"time_axis": 0, "column_axes": (1, 2)}
+    fit = cpxp.locate(video, **axes)
+    np.testing.assert_array_equal(cpxp.plot(fit, video, **axes).axes[-1].images[0].get_array(), fit.shift)
+
+
+def test_each_column_and_a_monitor_s_run():
+    frame = pd.DataFrame(changing(jump=-4, tau=70), DATES).add_prefix("$c")
+    figure = cpxp.plot(cpxp.locate(frame, each=True), frame)
+    assert {label.get_text() for label in figure.axes[-1].get_yticklabels()} >= {"$c0", "$c1", "$c2", "$c3"}
+    assert len(figure.axes[-1].lines[1].get_xdata()) >= 4  # fell
+    alarms = cpxp.Monitor(frame[:60]).update(frame[60:])[1]
+    for data in (None, frame, frame[60:]):
+        figure = cpxp.plot(alarms, data)
+        figure.savefig(io.BytesIO())
+        assert figure.axes[0].get_title().startswith("1 alarm")
+        assert figure.axes[-1].lines[-1].get_xdata()[0] == (
+            70 if data is None else matplotlib.dates.date2num(DATES[70])
+        )
 
 
 def test_misuse():

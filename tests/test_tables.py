@@ -16,7 +16,7 @@ import pytest
 
 import cpxp
 from cpxp._front.files import body
-from cpxp._tasks.labels import label_text
+from cpxp._tasks.text import label_text
 
 FOLDER = Path(__file__).parent / "data" / "tables"
 EXPECTED = {

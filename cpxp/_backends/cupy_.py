@@ -159,7 +159,7 @@ class _Uploader:
         self._pinned: collections.deque[tuple[np.ndarray, Any]] = collections.deque()
 
     def _pinned_bytes(self, size: int) -> np.ndarray:
-        """Only a copy from pinned memory overlaps. Two buffers take turns, each once its last copy is over."""
+        """Only a copy from pinned memory overlaps. Two buffers take turns, each when its copy is over."""
         if len(self._pinned) == 2:
             buffer, copied = self._pinned.popleft()
             if not copied.done:

@@ -17,7 +17,7 @@ from .._tasks.options import flag, one_of, whole_number
 from .._tasks.segmentation import Segmentation
 from . import files
 from .regressors import separated
-from .stacks import column_by_column, laid_out, labelled
+from .stacks import column_by_column, labelled, laid_out
 from .tables import Reading, Table
 from .tables.absent import FILLS
 

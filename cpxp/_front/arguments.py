@@ -137,7 +137,7 @@ def parser() -> argparse.ArgumentParser:
     locate = commands.add_parser("locate", help="locate the main change in a file")
     locate.add_argument("--method", choices=METHOD_NAMES, **method)
     locate.add_argument("--law", choices=LAWS, help="of the interval (default the method's own)")
-    locate.add_argument("--no-detect", action="store_true", help="skip the test of no change (default off)")
+    locate.add_argument("--no-detect", action="store_true", help="give no p-value (default off)")
     _add_each(locate)
     _add_file_flags(locate)
 

@@ -11,9 +11,9 @@ import numpy as np
 from .._backends import choose
 from .._tasks.columns import ChangedColumn
 from .._tasks.detect import p_text
-from .._tasks.labels import aligned, printable
 from .._tasks.options import probability, whole_number
-from .._tasks.results import MISFIT_WORDS, Pattern, Status, as_json
+from .._tasks.results import MISFIT_WORDS, PATTERN_WORDS, Pattern, Status
+from .._tasks.text import aligned, as_json, printable
 from . import files
 from .api import detect, locate, reading, segment
 from .outputs import check_outputs, note, save_figure, save_table
@@ -23,13 +23,6 @@ from .tables import Reading, Table
 CHANGED = 3  # the exit status of `detect --exit-code` where the mean changed
 _SIGNIFICANCE = 0.05
 _LISTED, _NAMED = 10, 3  # columns in the table of one change, and for each of several
-_HEADLINES: dict[int, tuple[str, str]] = {
-    Pattern.NONE: ("Best split", "no clear change"),
-    Pattern.STEP: ("Change", "one step"),
-    Pattern.GRADUAL: ("Change", "gradual; that is the middle of the move, and the interval spans it"),
-    Pattern.TRANSIENT: ("Change", "transient; the mean moves and comes back, and that is an edge"),
-    Pattern.SEVERAL: ("Change", "several changes; that is one of them, and `cpxp segment` finds them all"),
-}
 
 
 def _count_missing(values: Any) -> int:
@@ -127,7 +120,7 @@ def run_locate(args: Namespace) -> None:
     if args.each:
         _show_each(args, fit, fit._rows(args.level, args.fdr, law=args.law, rng=args.seed))
         if args.plot:
-            save_figure(plot(fit, table, level=args.level), args.plot)
+            save_figure(plot(fit, table, level=args.level, covariates=args.covariates), args.plot)
         return
     answer = fit.to_dict(args.level, law=args.law, rng=args.seed)
     pvalue = None
@@ -141,22 +134,26 @@ def run_locate(args: Namespace) -> None:
         where, ends = f"at {printable(answer['label'])}, {where}", f"{first} to {last} ({ends})"
 
     unproven = int(fit.pattern) == Pattern.NONE if pvalue is None else pvalue > _SIGNIFICANCE
-    headline, pattern = _HEADLINES[Pattern.NONE if unproven else int(fit.pattern)]
+    headline = "Best split" if unproven else "Change"
     tested = "" if pvalue is None else p_text(pvalue)
     moved = fit.changed_columns()
     text = [
         f"No evidence of a change{f' ({tested})' * bool(tested)}. What follows is only the best guess."
     ] * unproven
     text += [f"{headline} {where}", f"{100 * args.level:g}% interval: {ends}"]
-    text += [] if unproven else [f"Pattern: {pattern}", *[f"Test of no change: {tested}"] * bool(tested)]
-    text += [f"Columns that moved: {len(moved):,} of {answer['columns']:,}", moved._text(_LISTED)]
+    if unproven:
+        moved, answer["changed_columns"] = moved[:0], []
+    else:
+        text += [f"Pattern: {PATTERN_WORDS[int(fit.pattern)]}"] * fit._tests
+        text += [f"Test of no change: {tested}"] * bool(tested)
+        text += [f"Columns that moved: {len(moved):,} of {answer['columns']:,}", moved._text(_LISTED)]
     if int(fit.status) == Status.MISFIT:
         text.append(f"Warning: {MISFIT_WORDS}.")
     elif int(fit.status) != Status.OK:
         text = ["No evidence of a change: no direction of change could be estimated."]
     _show(args, answer | {"pvalue": pvalue}, text)
     if args.plot:
-        save_figure(plot(fit, table, level=args.level), args.plot)
+        save_figure(plot(fit, table, level=args.level, covariates=args.covariates), args.plot)
     if args.csv:
         save_table([ChangedColumn._fields, *moved], args.csv)
 
@@ -192,7 +189,7 @@ def run_segment(args: Namespace) -> None:
     text = [f"{count} change{'s' * (count > 1)}", aligned(lines, 4)] if count else [nothing]
     _show(args, answer | {"significance": args.significance}, text)
     if args.plot:
-        save_figure(plot(result, table, level=args.level), args.plot)
+        save_figure(plot(result, table, level=args.level, covariates=args.covariates), args.plot)
     if args.csv:
         rows = [(tau, *row) for i, tau in enumerate(answer["taus"]) for row in result.changed_columns(i)]
         save_table([("tau", *ChangedColumn._fields), *rows], args.csv)

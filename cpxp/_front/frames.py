@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._tasks.labels import Labels, converters, label_text, printable
+from .._tasks.labels import Labels
+from .._tasks.text import converters, label_text, printable
 from .extras import optional
 from .tables import Grid, Reading, Table, Unclear, absent, codes, interpret
 from .tables.grid import Time, objects

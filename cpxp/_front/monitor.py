@@ -10,8 +10,9 @@ from .._backends import register_pytree, to_host
 from .._tasks import monitor
 from .._tasks.alarm import Alarm
 from .._tasks.inputs import BadCell
-from .._tasks.labels import Labels, printable
+from .._tasks.labels import Labels
 from .._tasks.results import is_concrete
+from .._tasks.text import printable
 from .frames import unwrap
 from .tables import Reading, Table
 from .tables.reading import quoted

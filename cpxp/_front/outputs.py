@@ -8,9 +8,9 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from .._tasks.labels import printable, spreadsheet_safe
 from .._tasks.output import replacing
-from .pictures import matplotlib_module
+from .._tasks.text import printable, spreadsheet_safe
+from .drawing import matplotlib_module
 
 
 def note(text: str) -> None:

@@ -6,13 +6,12 @@ from typing import Any
 from .._studies import tables
 from .._studies.paper import paired
 from .._studies.results import Study
-from .._tasks.labels import printable
 from .._tasks.options import one_of
-from .pictures import matplotlib_module
+from .._tasks.text import printable
+from .drawing import AS_TEXT, matplotlib_module
 
 _DRAWN = ("rmse", "coverage", "width", "rejection_rate", "right_count", "false_changes", "f1")
 _TITLES = {"rmse": "RMSE", "mae": "mean absolute error", "f1": "F1", "width": "width of the interval"}
-_AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
 def _axes(rows: int, columns: int) -> tuple[Any, Any]:
@@ -118,13 +117,13 @@ def _statistic(ax: Any, study: Study, name: str) -> None:
         for level in {row.get("level", 0.95) for row in study.rows}:
             ax.axhline(1 - level if name == "rejection_rate" else level, color="0.5", linewidth=0.8)
     if labels:
-        ax.set_xticks(range(len(labels)), labels, rotation=30, ha="right", rotation_mode="anchor", **_AS_TEXT)
+        ax.set_xticks(range(len(labels)), labels, rotation=30, ha="right", rotation_mode="anchor", **AS_TEXT)
         ax.set_xlim(-0.5, len(labels) - 0.5)
     ax.set(xlabel=axis, ylabel=_TITLES.get(name, name.replace("_", " ")))
     # Labels are set afterwards, since a legend would drop one that begins with an underscore.
     legend = ax.legend(handles.values(), ["method"] * len(handles), fontsize="small")
     for text, label in zip(legend.get_texts(), handles, strict=True):
-        text.set(text=label, **_AS_TEXT)
+        text.set(text=label, **AS_TEXT)
 
 
 def plot_study(study: Study, panel: str | None, ax: Any) -> Any:

@@ -15,7 +15,7 @@ import numpy as np
 from .._tasks.alarm import described
 from .._tasks.monitor import FEWEST_ROWS
 from .._tasks.options import number, whole_number
-from .._tasks.results import as_json
+from .._tasks.text import as_json
 from . import files
 from .file_commands import CHANGED, reading_of
 from .monitor import Monitor

@@ -33,6 +33,7 @@ class Estimate(NamedTuple):
     error: Array = None  # (..., p) its standard error
     diagnostics: Array = None  # (..., 7) see `adaptive.diagnostics`
     pvalue: Array = None
+    course: Array = None  # (..., T) the fitted mean along the jump, which the change raises by one
 
 
 def status_of(b: Backend, valid: Array, signal: Array) -> Array:

@@ -12,10 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from .._tasks.labels import aligned, converters, spreadsheet_safe
 from .._tasks.options import one_of
 from .._tasks.output import replacing
-from .._tasks.results import as_json, html_table
+from .._tasks.text import aligned, as_json, converters, html_table, spreadsheet_safe
 from . import store, tables
 from .cells import ARRAYS
 from .design import Design

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .._tasks.labels import printable
+from .._tasks.text import printable
 
 Row = dict[str, Any]
 

@@ -7,8 +7,9 @@ import numpy as np
 
 from .._backends import Array, to_host
 from .batches import Batched
-from .labels import Labels, converters, printable
-from .results import STATIC, as_json, is_concrete
+from .labels import Labels
+from .results import STATIC, is_concrete
+from .text import as_json, converters, printable
 
 _NAMED, _SHOWN = 5, 20  # columns of an alarm, and alarms of a block, in the printed result
 _FIELDS = ("row", "tau", "low", "high", "columns")

@@ -7,9 +7,10 @@ from typing import Any, Self
 import numpy as np
 
 from .._backends import is_native, to_host
-from .labels import Labels, converters
+from .labels import Labels
 from .options import probability
 from .results import Result
+from .text import converters
 
 
 def discoveries(pvalues: np.ndarray, fdr: float) -> np.ndarray:

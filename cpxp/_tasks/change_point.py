@@ -10,20 +10,11 @@ from .._math.laws import shifts
 from . import margins
 from .batches import Batched, by_member
 from .columns import ChangedColumns, changed_columns, leading_names
-from .labels import Labels, printable
+from .labels import Labels
+from .methods import WITH_POSTERIOR
 from .options import probability
-from .results import (
-    COLUMN_FIELDS,
-    MISFIT_WORDS,
-    PATTERN_WORDS,
-    STATIC,
-    Pattern,
-    Status,
-    as_json,
-    html_table,
-    is_concrete,
-    words,
-)
+from .results import COLUMN_FIELDS, MISFIT_WORDS, PATTERN_WORDS, STATIC, Pattern, Status, is_concrete, words
+from .text import as_json, html_table, printable
 
 _NAMED = 5  # columns in the printed result
 
@@ -59,7 +50,7 @@ class ChangePoint(Batched):
     pattern : int array (...)
         A `Pattern` code: whether one step fits, and if not, what does. The paper's methods assume one.
     serial_correlation, n_factors : array (...)
-        What `adaptive` found: the lag-one correlation of the projection's noise, and the number of common
+        What `adaptive` found: the lag-one autocorrelation of the projection's noise, and the number of common
         factors. Zero where they were not looked for.
     pvalue : array (...) or None
         That of `detect`. The paper's methods test nothing.
@@ -87,11 +78,12 @@ class ChangePoint(Batched):
     _error: Array
     _diagnostics: Array
     pvalue: Array
+    _course: Array
     method: str = field(metadata=STATIC)
     _labels: Labels = field(default=Labels(), metadata=STATIC)
 
     def _upgraded(self, state: dict[str, Any]) -> dict[str, Any]:
-        state = {"pvalue": None, **state}
+        state = {"pvalue": None, "_course": None, **state}
         if "pattern" in state:
             return state
         one_step = choose(state["loss"]).as_index(
@@ -115,6 +107,8 @@ class ChangePoint(Batched):
         rng: Any = 0,
     ) -> tuple[Array, Array]:
         """Integers `low, high` within [1, T-1], both included. With no signal, the whole range.
+
+        For the default method it is an equal-tailed credible interval, whose coverage is measured.
 
         Parameters
         ----------
@@ -188,15 +182,27 @@ class ChangePoint(Batched):
         return self._labels.row(to_host(low)), self._labels.row(to_host(high))
 
     def changed_columns(self) -> ChangedColumns:
-        """The columns in `support` by name, strongest first, with their means before and after."""
+        """The columns in `support` by name, strongest first, with their means before and after.
+
+        It is empty where there is no evidence of a change.
+        """
         if self.tau.ndim:
             raise ValueError("changed_columns describes one data set. For a batch, take fit[i] first.")
-        return self._flat._table(self._labels)
+        return ChangedColumns(()) if self._found_nothing else self._flat._table(self._labels)
+
+    @property
+    def _tests(self) -> bool:
+        """The paper's methods assume a step, and do not test for one."""
+        return self.method in WITH_POSTERIOR
+
+    @property
+    def _found_nothing(self) -> bool:
+        return self._tests and int(self.pattern) == Pattern.NONE
 
     def _table(self, labels: Labels) -> ChangedColumns:
         ends = () if self._effect is None else self.shift_interval()
         arrays = (self.support, self._strength, self.mean_before, self.mean_after, self.shift, *ends)
-        return changed_columns(labels, *map(to_host, arrays))
+        return changed_columns(labels.column, *map(to_host, arrays))
 
     def to_dataframe(self, level: float = 0.95, *, fdr: float = 0.05, **options: Any) -> Any:
         """A pandas DataFrame with a row for each member of a batch, or for each column with `each=True`.
@@ -260,7 +266,7 @@ class ChangePoint(Batched):
         dated, support = self._labels.rows, to_host(self._flat.support)
         count, names = (
             int(support.sum()),
-            leading_names(self._labels, support, to_host(self._strength), _NAMED),
+            leading_names(self._labels.column, support, to_host(self._strength), _NAMED),
         )
         listed = ": " * bool(count) + ", ".join(map(printable, names)) + ", ..." * (count > _NAMED)
         return head, [
@@ -270,9 +276,9 @@ class ChangePoint(Batched):
                 f"[{low}, {high}]"
                 + (f" ({printable(dated[low])} to {printable(dated[high])})" if dated else ""),
             ),
-            ("pattern", PATTERN_WORDS[int(self.pattern)]),
+            *[("pattern", PATTERN_WORDS[int(self.pattern)])] * self._tests,
             ("jump size", f"{float(self.jump_size):.3g}, noise variance {float(self.noise_variance):.3g}"),
-            ("changed", f"{count:,} column{'s' * (count != 1)}{listed}"),
+            *[("changed", f"{count:,} column{'s' * (count != 1)}{listed}")] * (not self._found_nothing),
             *[("misfit", MISFIT_WORDS)] * bool(status == Status.MISFIT),
             *(("note", printable(note)) for note in self.notes),
         ]
@@ -283,5 +289,5 @@ class ChangePoint(Batched):
 
     def _repr_html_(self) -> str:
         head, lines = self._described()
-        columns = self.changed_columns() if lines else None
+        columns = self.changed_columns() if lines and not self._found_nothing else None
         return html_table(lines, head, header=False) + (columns._repr_html_() if columns else "")

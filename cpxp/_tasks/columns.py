@@ -1,13 +1,12 @@
 """The table of the columns that changed."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .labels import Labels, aligned, converters, printable
-from .results import as_json, html_table
+from .text import aligned, as_json, converters, html_table, printable
 
 _SHOWN = 20
 
@@ -88,16 +87,18 @@ def strongest(support: np.ndarray, strength: np.ndarray) -> np.ndarray:
 
 
 def changed_columns(
-    labels: Labels, support: np.ndarray, strength: np.ndarray, *values: np.ndarray
+    name: Callable[[int], Any], support: np.ndarray, strength: np.ndarray, *values: np.ndarray
 ) -> ChangedColumns:
     """The table for one change, from its means before and after, its shift, and perhaps that shift's two
     ends.
     """
     order = strongest(support, strength)
     listed = [a.ravel()[order].tolist() for a in values]
-    rows = tuple(ChangedColumn(*row) for row in zip(map(labels.column, order), *listed[:3], strict=True))
+    rows = tuple(ChangedColumn(*row) for row in zip(map(name, order), *listed[:3], strict=True))
     return ChangedColumns(rows, tuple(zip(*listed[3:], strict=True)) if listed[3:] else None)
 
 
-def leading_names(labels: Labels, support: np.ndarray, strength: np.ndarray, most: int) -> list[Any]:
-    return [labels.column(j) for j in strongest(support, strength)[:most]]
+def leading_names(
+    name: Callable[[int], Any], support: np.ndarray, strength: np.ndarray, most: int
+) -> list[Any]:
+    return [name(j) for j in strongest(support, strength)[:most]]

@@ -12,11 +12,12 @@ from .._panel import Panel
 from .batches import Batched, by_member
 from .covariates import net_of
 from .inputs import accept, compute_valid
-from .labels import Labels, printable
+from .labels import Labels
 from .locate import footprint
 from .methods import IID, Adaptive
 from .options import flag, one_of, whole_number
-from .results import MISFIT_WORDS, STATIC, Status, as_json, html_table, is_concrete, words
+from .results import MISFIT_WORDS, STATIC, Status, is_concrete, words
+from .text import as_json, html_table, printable
 
 _LEVEL = 0.05  # of the verdict in words
 _LEAST_SHOWN = 0.001  # of a p-value in words; the law of the evidence was simulated no further

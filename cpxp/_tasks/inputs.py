@@ -24,8 +24,9 @@ from .._backends import (
     tree_map,
 )
 from .._panel import Joined, Panel, Source
-from .labels import Labels, printable
+from .labels import Labels
 from .options import byte_count, one_of, size_text, whole_number
+from .text import printable
 
 _MOST_SPARSE_CELLS = 10**11
 _FEWEST_MENDED = 16  # members of a batch

@@ -1,14 +1,12 @@
-"""Names for rows and columns, and how they are written. No data frame library is needed here."""
+"""Names for rows and columns. No data frame library is needed here."""
 
-import datetime
-import importlib
-import unicodedata
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+# Pickles of the first release look for these two here.
+from .columns import ChangedColumn, ChangedColumns  # noqa: F401
 from .trees import Tree
 
 
@@ -57,45 +55,3 @@ class Labels:
         if self.grid is not None:
             return tuple(map(int, np.unravel_index(index, self.grid)))
         return int(index) if self.columns is None else self.columns[index]
-
-
-def label_text(label: Any) -> str:
-    """A label as people write it: a date has no time of day unless it needs one."""
-    if isinstance(label, datetime.datetime):
-        midnight = label.time() == datetime.time() and label.tzinfo is None
-        return label.date().isoformat() if midnight else label.isoformat(sep=" ")
-    return str(label)
-
-
-def printable(label: Any) -> str:
-    """`label_text` with the characters that could steer a terminal spelt out."""
-    unsafe = ("Cc", "Cf", "Cs", "Zl", "Zp")
-    return "".join(
-        c.encode("unicode_escape").decode() if unicodedata.category(c) in unsafe else c
-        for c in label_text(label)
-    )
-
-
-def spreadsheet_safe(cell: Any) -> Any:
-    """Text with its control characters spelt out, and a leading apostrophe if it would run as a formula."""
-    if not isinstance(cell, str):
-        return cell
-    return "'" * cell.lstrip(" ").startswith(tuple("=+-@\t\r\n")) + printable(cell)
-
-
-def aligned(rows: Sequence[Sequence[str]], text_columns: int = 1) -> str:
-    """A plain table, with the first columns to the left and the others to the right."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    pad = lambda i, cell: cell.ljust(widths[i]) if i < text_columns else cell.rjust(widths[i])
-    return "\n".join("  ".join(pad(i, cell) for i, cell in enumerate(row)).rstrip() for row in rows)
-
-
-# The top layer, which alone knows pandas, puts its way of making a DataFrame here.
-converters: dict[str, Callable[..., Any]] = {}
-
-
-def __getattr__(name: str) -> Any:
-    """Pickles of the first release look for the table of changed columns here."""
-    if name in ("ChangedColumn", "ChangedColumns"):
-        return getattr(importlib.import_module(".columns", __package__), name)
-    raise AttributeError(name)

@@ -1,10 +1,7 @@
-"""What every result shares: its codes, its life as a pytree and a pickle, and its forms as JSON and HTML."""
+"""What every result shares: its codes, and its life as a pytree and a pickle."""
 
 import enum
-import html
-import math
 import sys
-from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +9,6 @@ import numpy as np
 from .._backends import is_native, is_traced, register_pytree, to_host
 from .._math import estimate
 from .._math.adaptive import diagnostics
-from .labels import label_text, printable
 
 STATIC = {"static": True}
 COLUMN_FIELDS = ("mean_before", "mean_after", "shift", "support", "means")  # whose last axes are the columns
@@ -40,8 +36,8 @@ class Pattern(enum.IntEnum):
 PATTERN_WORDS: dict[int, str] = {
     Pattern.NONE: "no evidence of a change; tau is only the best guess",
     Pattern.STEP: "one step",
-    Pattern.GRADUAL: "a gradual move; tau is its middle, and the interval spans it",
-    Pattern.TRANSIENT: "the mean moves and comes back; tau is an edge of that",
+    Pattern.GRADUAL: "gradual; tau is the middle of the move, and the interval spans it",
+    Pattern.TRANSIENT: "transient; the mean moves and comes back, and tau is an edge of that",
     Pattern.SEVERAL: "several changes; tau is one of them, and segment finds them all",
 }
 
@@ -100,30 +96,3 @@ def is_concrete(a: Any) -> bool:
 def words(codes: type[enum.IntEnum], values: Any) -> Any:
     """An array of codes as their names in lower case."""
     return np.array([code.name.lower() for code in codes])[to_host(values)].tolist()
-
-
-def as_json(value: Any) -> Any:
-    """Plain Python that strict JSON can hold: what is not finite is None, and a date is text."""
-    if is_native(value):
-        value = (value if isinstance(value, np.ndarray | np.generic) else to_host(value)).tolist()
-    if isinstance(value, dict):
-        return {str(key): as_json(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [as_json(item) for item in value]
-    if isinstance(value, float):
-        return value if math.isfinite(value) else None
-    return value if value is None or isinstance(value, int | str) else label_text(value)
-
-
-def html_table(rows: Iterable[Sequence[Any]], caption: str = "", header: bool = True) -> str:
-    """Every cell is escaped. The class keeps a notebook from reading dollar signs as mathematics."""
-    cell = lambda tag, text: f'<{tag} style="text-align: left">{html.escape(printable(text))}</{tag}>'
-    lines = (
-        "".join(cell("th" if (i if header else j) == 0 else "td", text) for j, text in enumerate(row))
-        for i, row in enumerate(rows)
-    )
-    title = cell("caption", caption) if caption else ""
-    return (
-        f'<table class="tex2jax_ignore mathjax_ignore">{title}'
-        f"{''.join(f'<tr>{line}</tr>' for line in lines)}</table>"
-    )

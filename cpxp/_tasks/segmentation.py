@@ -9,9 +9,10 @@ import numpy as np
 from .._backends import Array, choose, to_host
 from .change_point import ChangePoint
 from .columns import ChangedColumns, leading_names
-from .labels import Labels, aligned, converters, printable
+from .labels import Labels
 from .options import flag, probability, whole_number
-from .results import STATIC, Pattern, Result, as_json, html_table, is_concrete, words
+from .results import STATIC, Pattern, Result, is_concrete, words
+from .text import aligned, as_json, converters, html_table, printable
 
 _SHOWN, _NAMED = 20, 3  # changes in the printed result, and columns for each
 
@@ -113,7 +114,7 @@ class Segmentation(Result):
             "size": [float(fit.jump_size) for fit in self._fits],
             "strength": to_host(self.strength).tolist(),
             "n_columns": [int(support.sum()) for support, _ in each],
-            "leading_columns": [leading_names(self._labels, *found, _NAMED) for found in each],
+            "leading_columns": [leading_names(self._labels.column, *found, _NAMED) for found in each],
         }
 
     def to_dataframe(self, level: float = 0.95, **options: Any) -> Any:

@@ -5,7 +5,7 @@ import itertools
 import re
 from typing import NamedTuple
 
-from ..._tasks.labels import printable
+from ..._tasks.text import printable
 from ..tables import Reading, Unclear
 from ..tables.cells import is_number, missing_marks
 from ..tables.counted import is_time_name

@@ -4,8 +4,8 @@ import contextlib
 import errno
 from collections.abc import Iterator
 
-from ..._tasks.labels import printable
 from ..._tasks.options import size_text
+from ..._tasks.text import printable
 
 TEXT_LIMIT = 200 * 10**6  # bytes, once unpacked
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._tasks.labels import printable
+from ..._tasks.text import printable
 from . import counted
 from .grid import Grid, Time, objects, plain
 from .reading import Reading, Unclear, quoted

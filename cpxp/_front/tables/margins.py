@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._tasks.labels import printable
+from ..._tasks.text import printable
 from .grid import Grid
 from .spellings import is_time
 from .written import mostly_time

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..._backends import in_memory
-from ..._tasks.labels import Labels, printable
+from ..._tasks.labels import Labels
+from ..._tasks.text import printable
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..._tasks.inputs import require_room
-from ..._tasks.labels import label_text
+from ..._tasks.text import label_text
 from . import counted
 from .grid import Grid, Time, objects
 from .reading import Unclear, quoted

@@ -209,5 +209,6 @@ def describe(
         analysis.valid,
         report(b, options, analysis),
         xp.min(analysis.pvalues, axis=-1) if among_all else of(analysis.pvalues),
+        span.profile + span.others * float(among_all),
     )
     return summarise(panel, options, summary, moved, shift, centre, sides)

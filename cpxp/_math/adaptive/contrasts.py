@@ -52,7 +52,8 @@ def _sides(b: Backend, a: Array) -> tuple[Array, Array]:
 
 def _contrasts(b: Backend, sums: Array, counts: Array) -> tuple[Array, Array]:
     """From the `sums` and the `counts` (..., T, n) of observed cells: each contrast (..., N, n), with
-    variance one under unit white noise; and one where both its sides have cells. The counts may have one column.
+    variance one under unit white noise; and one where both its sides have cells. The counts may have one
+    column.
     """
     xp, rows, (before, after) = b.xp, sums.shape[-2], _sides(b, counts)
     variance = before * after * (before + after)

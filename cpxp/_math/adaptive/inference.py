@@ -44,6 +44,7 @@ class Span(NamedTuple):
     low: Array  # (..., 1) from the previous event
     high: Array  # (..., 1) to the next
     profile: Array  # (..., T) its course, which is one at its peak
+    others: Array  # (..., T) that of the other significant events, along its jump
 
 
 def of_slot(b: Backend, table: Array, slot: Array) -> Array:
@@ -156,10 +157,9 @@ def span_of(b: Backend, found: Found, events: Events, significant: Array, slot: 
     )
     path = of_slot(b, found.evidence.projections.amounts, slot)[..., -size:]
     height = total(b, path * of_slot(b, events.rise, slot))
-    profile = (
-        (path * members / xp.where(height == 0, 1.0, height))[..., None, :] @ changes.profiles(b, rows)
-    )[..., 0, :]
-    return Span(low, high, profile)
+    amounts = (path / xp.where(height == 0, 1.0, height))[..., None, :]
+    courses = (amounts * xp.stack([members, b.cast(others)], axis=-2)) @ changes.profiles(b, rows)
+    return Span(low, high, *xp.unstack(courses, axis=-2))
 
 
 def place(

@@ -27,6 +27,7 @@ class Summary(NamedTuple):
     valid: Array
     diagnostics: Array
     pvalue: Array
+    course: Array
 
 
 def _means(xp: Any, column: tuple[Array, Array, Array, Tally, Tally]) -> tuple[Array, Array, Array]:
@@ -82,5 +83,6 @@ def summarise(
         effect=moved.effect,
         error=xp.sqrt(moved.variance * (1 + _FEW_ROWS / rows) + (moved.effect * dilution) ** 2),
         diagnostics=found.diagnostics,
+        course=found.course,
         pvalue=xp.where(found.valid, found.pvalue, math.nan),
     )

@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeVar
 from ..._backends import Array, Backend
 from ..._panel import Panel
 from ..estimate import INVALID, MISFIT, STEP, Estimate
-from ..vectors import total
+from ..vectors import before, total
 from . import analysis, diagnostics, iid, iid_checks, survey
 from .calibration import LEVEL, normal_score
 from .options import Options
@@ -89,6 +89,7 @@ def estimate_of(panel: Panel, options: Options, checked: Checked, level: Array |
         checked.valid,
         report,
         answer.pvalue,
+        1 - before(b, panel.rows, answer.tau),
     )
     shift = (
         answer.effects.effect
