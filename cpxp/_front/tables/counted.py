@@ -100,8 +100,8 @@ def plainly_data(name: Any, values: np.ndarray, leading: bool) -> bool:
     if any(part.fullmatch(name.replace("_", "")) for part in _PART.values()):
         return False
     steps = np.diff(stretch)
-    wanders = min((steps > 0).sum(), (steps < 0).sum()) > (1 - _MOSTLY) * _STRETCH
-    return bool(wanders and (not leading or (stretch % 1 > 0).any()))
+    goes_both_ways = min((steps > 0).sum(), (steps < 0).sum()) > (1 - _MOSTLY) * _STRETCH
+    return bool(goes_both_ways and (not leading or (stretch % 1 > 0).any()))
 
 
 def _one_way(values: np.ndarray) -> bool:

@@ -23,7 +23,7 @@ _RANK_GROWTH = 1.1
 _LEAK = 8.0  # with the factors left in, a column must show at least this small a part of its z²
 _SHARED_MOVES = 12.0  # the z² from which a shared series has moved
 _TRENDS = 12.0  # and from which a dropped column has a trend
-_REMEMBERS = 6.0  # and autocorrelation
+_AUTOCORRELATED = 6.0  # and autocorrelation
 
 
 class Effects(NamedTuple):
@@ -136,7 +136,7 @@ def _under_ar1(xp: Any, given: tuple[Products, Products]) -> Effects:
     levels = Products(n, s.t, s.g, tt, tg, gg, s.x, xt, xg, xp.maximum(xx, 0.0))
     level_variance, move_variance = _solve(xp, levels)[2] / n, _solve(xp, moves)[2] / xp.maximum(moves.n, 1.0)
     phi = xp.maximum(1 - move_variance / xp.maximum(2 * level_variance, 1e-34), 0.0)
-    phi = xp.where(phi * phi * moves.n > _REMEMBERS, xp.minimum(phi + (2 + 4 * phi) / n, 1.0), 0.0)
+    phi = xp.where(phi * phi * moves.n > _AUTOCORRELATED, xp.minimum(phi + (2 + 4 * phi) / n, 1.0), 0.0)
     mixed = Products(*((1 - phi) * (1 - phi) * a + phi * c for a, c in zip(levels, moves, strict=True)))
     effect, information, left = _solve(xp, mixed._replace(n=n))
     variance = left / xp.maximum(n - 3, 1.0) / information

@@ -37,7 +37,7 @@ class Past(NamedTuple):
     waves: Array  # (..., 2S, p)
     phases: Array  # (..., S)
     fresh: Array  # cells since the last alarm, up to `WARM_UP`
-    memory: Array  # (..., q, p)
+    filtered: Array  # (..., q, p) the lags and the exponential means
     drift: Array  # the mean innovation
     cells: Array  # that it rests on
     excess: Array  # what was clipped from the last innovation
@@ -123,7 +123,7 @@ def innovate(
     )
     live = b.cast(seen & (past.fresh >= WARM_UP))
 
-    expected = xp.sum(predictor.weights * past.memory, axis=-2) + past.drift
+    expected = xp.sum(predictor.weights * past.filtered, axis=-2) + past.drift
     error = (value - past.centre) / xp.maximum(predictor.unit, b.tiny) - expected
     # What was clipped from the last row was a shock if it has lasted, and otherwise an outlier.
     echo = predictor.immediate * past.excess
@@ -132,10 +132,10 @@ def innovate(
     error = xp.where(live > 0, error - lasted * echo, 0.0)
     clipped = clip(b, error, -LARGEST * spread, LARGEST * spread)
 
-    # After a gap, a share of the error is in the level that was remembered.
+    # After a gap, a share of the error is in the level that was carried over.
     missed = clipped * (past.stale / (1 + past.stale))
-    memory = past.memory + gain * (lasted * past.excess)[..., None, :] + missed[..., None, :]
-    memory = transition @ memory + gain * (expected + lasted * echo + clipped)[..., None, :]
+    filtered = past.filtered + gain * (lasted * past.excess)[..., None, :] + missed[..., None, :]
+    filtered = transition @ filtered + gain * (expected + lasted * echo + clipped)[..., None, :]
     warm = b.cast(past.fresh >= WARM_UP)
     after = past._replace(
         centre=xp.where(
@@ -144,7 +144,7 @@ def innovate(
         recent=xp.where(seen[..., None, :], xp.stack([value, last], axis=-2), past.recent),
         phases=(past.phases + predictor.frequencies) % (2 * math.pi),
         fresh=xp.minimum(past.fresh + b.cast(seen), WARM_UP),
-        memory=memory * warm[..., None, :],
+        filtered=filtered * warm[..., None, :],
         excess=clip(b, error - clipped, -predictor.leeway, predictor.leeway),
         stale=(warm - live) * (predictor.persistence**2 * past.stale + predictor.immediate**2),
     )
