@@ -24,7 +24,7 @@ def test_every_backend_agrees_and_keeps_its_arrays(put):
 @pytest.mark.parametrize(("columns", "jump"), [(1, 2), (6, 1.2), (16, 1)])
 def test_the_short_path_equals_its_literal_transcription(columns, jump):
     x = in_units(changing(1, columns=columns, jump=jump))
-    fit = cpxp.locate(x)
+    fit = cpxp.locate(x, method="iid")
     loss = literal.white_posterior(x, int(fit.tau_step1))
     np.testing.assert_allclose(fit.loss, loss, atol=1e-6)
     mass = np.cumsum(np.exp(-loss / 2)) / np.exp(-loss / 2).sum()

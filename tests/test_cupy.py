@@ -31,9 +31,9 @@ def plugin(x):
     [
         (lambda x: cpxp.locate(x, method="plugin"), 0, 150, 9, 5),
         (plugin, 0.05, 160, 10, 8),
-        (cpxp.locate, 0, 1350, 20, 12),
-        (cpxp.detect, 0, 1200, 20, 12),
-        (cpxp.segment, 0, 3000, 60, 30),
+        (cpxp.locate, 0, 400, 20, 12),
+        (cpxp.detect, 0, 300, 20, 12),
+        (cpxp.segment, 0, 600, 60, 30),
     ],
 )
 def test_counts(stand_in, cupy, task, gaps, launches, waits, traffic):
@@ -43,6 +43,25 @@ def test_counts(stand_in, cupy, task, gaps, launches, waits, traffic):
         found = task(placed)
     assert_same(found, task(x), 5e-3)
     assert counts.launches <= launches and counts.syncs <= waits and counts.traffic <= traffic * x.nbytes
+
+
+def test_the_search_of_one_data_set_takes_no_launches(stand_in, cupy):
+    x = np.exp(0.7 * wide())
+    cpxp.locate(placed := cupy.asarray(x))
+    with stand_in.count() as counts:
+        fit = cpxp.locate(placed)
+    assert_same(fit, cpxp.locate(x), 5e-3)
+    assert fit.diagnostics["path"] == "full" and counts.launches <= 800 and counts.syncs <= 20
+
+
+def test_a_batch_stays_on_the_device(stand_in, cupy):
+    x, launches = np.exp(0.7 * changing(jump=4)).astype(np.float32), []
+    for size in (2, 2, 6):
+        with stand_in.count() as counts:
+            fit = cpxp.locate(cupy.asarray(xs := np.stack([x] * size)))
+        assert_same(fit, cpxp.locate(xs), 5e-3)
+        launches.append(counts.launches)
+    assert 2000 < launches[2] <= 1.05 * launches[1]
 
 
 @pytest.mark.parametrize("order", "CF")

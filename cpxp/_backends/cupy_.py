@@ -17,6 +17,7 @@ from .base import Backend
 from .cuda_source import LARGER, TYPES, WARP, fold_source, formula_source
 from .folds import Carried, Folder, Step, Totals
 from .kernels import Kernels
+from .numpy_ import NumPy, namespace
 from .pieces import Array, Window, leaves, tree_map
 from .room import Room
 from .streams import Streams, mixed_seed
@@ -68,6 +69,13 @@ def _strides(a: Array) -> list[np.int64]:
     return [np.int64(stride // a.itemsize) for stride in a.strides]
 
 
+def _downloaded(arrays: list[Array]) -> list[np.ndarray]:
+    """In one copy, so that the host waits once."""
+    packed = cupy.asnumpy(cupy.concatenate([a.ravel().view(np.uint8) for a in arrays]))
+    pieces = np.split(packed, np.cumsum([a.nbytes for a in arrays])[:-1])
+    return [piece.copy().view(a.dtype).reshape(a.shape) for piece, a in zip(pieces, arrays, strict=True)]
+
+
 class _Folder(Folder):
     def fuses(self, block: Array, cells: int) -> bool:
         rows = block.shape[-2]
@@ -112,6 +120,14 @@ class _Kernels(Kernels):
         given = tree_map(lambda a: a if self.b.holds(a) else self.b.dtype(a), arguments)
         types, real = tree_map(lambda a: a.dtype.name, given), np.dtype(self.b.dtype).name
         return _formula_kernel(fn, types, real, self.b.tiny)(*leaves(given))
+
+    def small(self, fn: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+        """On the host, since each operation would be a launch that takes longer than the work."""
+        b, host = self.b, NumPy(namespace, "cpu", np.dtype(self.b.dtype))
+        fetched = iter(_downloaded([a for a in leaves(arguments) if b.holds(a)]))
+        with host.scope():
+            found = fn(host, *tree_map(lambda a: next(fetched) if b.holds(a) else a, arguments))
+        return tree_map(lambda a: b.array(a, a.dtype), tree_map(np.array, found))
 
     def put(self, a: Array, indices: Array, values: Array) -> Array:
         a = a.copy()

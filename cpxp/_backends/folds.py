@@ -2,7 +2,7 @@
 
 A step is ``step(xp, past, cell, row, column) -> Totals``. `row` and `column` are nested tuples of constants,
 shaped (..., T) and (..., p), in which a last axis of one is broadcast and `None` switches a feature off. The
-step's only state is `past`. Because that offers only a delay and a running sum, the same step works on one cell
+step's state is `past`. Because that offers only a delay and a running sum, the same step works on one cell
 at a time, as the compiled drivers run it, and on a whole block, as it is run here.
 
 A step that gives sums `by_run` has an attribute `run`: 2, 4 or 8 rows. Its blocks start at multiples of that.

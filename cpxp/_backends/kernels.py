@@ -45,6 +45,10 @@ class Kernels(Job):
         """An `elementwise` function."""
         return fn(self.b, *arguments)
 
+    def small(self, fn: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+        """`fn(backend, *arguments)`, where that is many operations on a few small arrays."""
+        return fn(self.b, *arguments)
+
     def table(self, make: Callable[..., Any], *arguments: Any) -> Any:
         """The host arrays `make(*arguments)` on the device, kept for later calls."""
         b = self.b

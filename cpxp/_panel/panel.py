@@ -14,6 +14,7 @@ _CACHE_LINE = 16  # numbers
 _SPARSE_FROM = 2**12  # columns; with fewer, looking for zeros costs more than it saves
 _SPARSE_SHARE = 1 / 64  # of the columns, up to which gathering them is quicker than reading them all
 _SKIPS_ROWS_FROM = 2**18  # cells
+_SMALL_ROWS = 2048
 _FUSED_STRIP = 4  # blocks; a fused fold makes no temporaries, so it can take more at once
 
 
@@ -100,6 +101,15 @@ class Panel:
         if not self.source.resident or not self.batch:
             return fn(self)
         return self.b.flow.apart(lambda block: fn(self._of(block)), self.source.whole(), len(self.batch))
+
+    def small(self, fn: Callable[..., Any], *arguments: Any) -> Any:
+        """`fn(backend, *arguments)` for arrays that do not grow with p. The backend may be the host's.
+
+        So every array that `fn` uses must be among its arguments. A batch or a long series stays where it is.
+        """
+        if math.prod(self.batch) > 1 or self.rows > _SMALL_ROWS:
+            return fn(self.b, *arguments)
+        return self.b.kernels.small(fn, arguments)
 
     def only(self, needed: Array, fn: Callable[["Panel"], Any], default: Any) -> Any:
         """`fn` of the members of the batch that need it, and `default` for the others."""

@@ -117,7 +117,7 @@ def _apply(b: Backend, fn: Any, values: Array) -> Array:
 
 @_on_device
 def brownian_pdf(x: Any) -> Array:
-    """Density of the arg-max of 2W(ζ) − |ζ|: the limit of ξ²/σ² times the error, for a vanishing jump.
+    """Density of the arg-max of `2W(ζ) − |ζ|`: the limit of ξ²/σ² times the error, for a vanishing jump.
 
     >>> float(cpxp.brownian_pdf(0.0))
     0.5

@@ -1,5 +1,6 @@
 """The full method, from the data to its events; and what it says of one of them."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ from .fit import design
 from .mixture import Census
 from .options import Options
 from .prepare import Reduced, observed_rows, prepare
-from .screen import Layout, Passed, screen
+from .screen import Layout, Passed, Screened, screen
 from .search import SLOTS, Found, blank_result, search, trimmed
 from .spectra import dictionary
 from .summary import Summary, summarise
@@ -35,6 +36,7 @@ class Analysis(NamedTuple):
     kept: Array
     plain: Array  # (..., T − 1) the score of a step in the kept columns as they are, under white noise
     valid: Array
+    diagnostics: Array
     passed: Passed | None
 
 
@@ -95,28 +97,34 @@ def _covariates(panel: Panel) -> Array:
     return b.xp.broadcast_to(regressors, (*panel.batch, *regressors.shape))
 
 
-def analyse(panel: Panel, options: Options) -> Analysis:
-    b, screened = panel.b, screen(panel.constant(), options)
-    b.flow.check(screened.valid)
-    reduced = prepare(b, options, Layout.of(panel.rows, panel.columns), screened, _covariates(panel))
-    reduced, found, crowded = _search(b, options, reduced)
-    merged = events(b, found, panel.rows)
+def _examine(
+    b: Backend, screened: Screened, known: Array, options: Options, layout: Layout, gaps: bool
+) -> Analysis:
+    reduced, found, crowded = _search(b, options, prepare(b, options, layout, screened, known))
+    merged = events(b, found, reduced.rows)
     signal = b.xp.any(reduced.census.active > 0, axis=-1, keepdims=True)
     merged = merged._replace(evidence=b.xp.where(signal, merged.evidence, -math.inf))
-    crowded = crowded & (
-        b.xp.count_nonzero(_pvalues(b, reduced, found.evidence.own) <= calibration.LEVEL, axis=-1) >= _MANY
-    )
-    plain, pvalues = _plain_scores(b, screened.raw, panel.omit), _pvalues(b, reduced, merged.evidence)
+    significant = _pvalues(b, reduced, found.evidence.own) <= calibration.LEVEL
     return Analysis(
         reduced._replace(pool=None),
         found,
         merged,
-        pvalues,
-        crowded,
+        _pvalues(b, reduced, merged.evidence),
+        crowded & (b.xp.count_nonzero(significant, axis=-1) >= _MANY),
         screened.kept,
-        plain,
+        _plain_scores(b, screened.raw, gaps),
         screened.valid,
-        screened.passed,
+        diagnostics.of_analysis(b, dictionary(b, reduced.rows, options.serial), reduced, found),
+        None,
+    )
+
+
+def analyse(panel: Panel, options: Options) -> Analysis:
+    screened, layout = screen(panel.constant(), options), Layout.of(panel.rows, panel.columns)
+    panel.b.flow.check(screened.valid)
+    examine = functools.partial(_examine, options=options, layout=layout, gaps=panel.omit)
+    return panel.small(examine, screened._replace(passed=None), _covariates(panel))._replace(
+        passed=screened.passed
     )
 
 
@@ -127,12 +135,6 @@ def main_event(b: Backend, analysis: Analysis) -> Array:
     sure = analysis.pvalues <= xp.where(evidence > best - _AS_SURE, calibration.LEVEL + 0 * best, _CERTAIN)
     split = xp.where(sure, along(b, analysis.plain, analysis.events.tau - 1), -math.inf)
     return xp.where(xp.any(sure, axis=-1), xp.argmax(split, axis=-1), xp.argmax(evidence, axis=-1))[..., None]
-
-
-def report(b: Backend, options: Options, analysis: Analysis) -> Array:
-    return diagnostics.of_analysis(
-        b, dictionary(b, analysis.reduced.rows, options.serial), analysis.reduced, analysis.found
-    )
 
 
 def _differentiable(panel: Panel, shift: Array, kept: Array, weights: Array, moved: Array) -> Array:
@@ -148,67 +150,93 @@ def _differentiable(panel: Panel, shift: Array, kept: Array, weights: Array, mov
     return shift + (linear - b.constant(linear))
 
 
-def describe(
-    panel: Panel, options: Options, analysis: Analysis, slot: Array, level: Array | float, among_all: bool
-) -> Estimate:
-    """The event in `slot` (..., 1). Its pattern is its own, or says how it stands `among_all` the events."""
-    b, xp, rows, fixed = panel.b, panel.b.xp, panel.rows, panel.constant()
-    reduced, found, merged = analysis[:3]
-    spectra, significant = dictionary(b, rows, options.serial), analysis.pvalues <= level
-    given = design(b, spectra, reduced.with_waves(found.frequencies), found.changes)[1]
-    span = inference.span_of(b, found, merged, significant, slot, rows)
-    placed = inference.place(b, spectra, reduced, found, given.regressors, merged, significant, slot, span)
+class _Event(NamedTuple):
+    """What the reduced panel says of one event."""
+
+    summary: Summary
+    span: inference.Span
+    moved: effects.Effects  # in the kept columns
+    weights: Array  # (..., W, T) on their cells, which give those effects
+    shared: effects.Effects | None  # in the series that the passes took out of every column
+
+
+def _estimate(
+    b: Backend, analysis: Analysis, slot: Array, significant: Array, loss: Array
+) -> tuple[Array, Array]:
+    """τ, and the best step under white noise. With no evidence, the posterior's median says little."""
+    xp, merged, of = b.xp, analysis.events, lambda a: along(b, a, slot)[..., 0]
+    found = xp.where(
+        of(merged.step) >= 0, posterior_quantile(b, loss[..., 1:], 0.5), b.as_index(of(merged.tau))
+    )
+    first = b.as_index(xp.argmax(analysis.plain, axis=-1) + 1)
+    # One row at an end was taken for outliers, but is the best guess.
+    at_an_end = ((first == 1) | (first == analysis.reduced.rows - 1)) & (of(analysis.pvalues) > 0.1)
+    guess = xp.where(at_an_end, first, b.as_index(xp.argmin(loss, axis=-1)))
+    return xp.where(of(significant), found, xp.maximum(guess, 0 * guess + 1)), first
+
+
+def _event(
+    b: Backend,
+    analysis: Analysis,
+    slot: Array | None,
+    level: Array | float,
+    basis: Array | None,
+    serial: bool,
+) -> _Event:
+    xp, (reduced, found, merged), among_all = b.xp, analysis[:3], slot is None
+    slot = main_event(b, analysis) if among_all else slot
     of = lambda a: along(b, a, slot)[..., 0]
-    median = posterior_quantile(b, placed.loss[..., 1:], 0.5)
-    # With no evidence the median says little. One row at an end was taken for outliers, but is the best
-    # guess.
-    first = xp.argmax(analysis.plain, axis=-1) + 1
-    at_an_end = (first == 1) | (first == rows - 1)
-    guess = xp.where(
-        at_an_end & (of(analysis.pvalues) > 0.1),
-        b.as_index(first),
-        b.as_index(xp.argmin(placed.loss, axis=-1)),
-    )
-    tau = xp.where(
-        of(significant),
-        xp.where(of(merged.step) >= 0, median, b.as_index(of(merged.tau))),
-        xp.maximum(guess, 0 * guess + 1),
-    )
+    spectra, significant = dictionary(b, reduced.rows, serial), analysis.pvalues <= level
+    given = design(b, spectra, reduced.with_waves(found.frequencies), found.changes)[1]
+    span = inference.span_of(b, found, merged, significant, slot, reduced.rows)
+    placed = inference.place(b, spectra, reduced, found, given.regressors, merged, significant, slot, span)
+
     pattern, count = of(merged.pattern), xp.count_nonzero(significant, axis=-1)
     if among_all:
-        several = xp.where(
-            (count == 2) & of(merged.returns) & ~analysis.crowded, 0 * pattern + TRANSIENT, SEVERAL
-        )
-        pattern = xp.where(count > 1, several, pattern)
+        returns = (count == 2) & of(merged.returns) & ~analysis.crowded
+        pattern = xp.where(count > 1, xp.where(returns, 0 * pattern + TRANSIENT, SEVERAL), pattern)
+    summary = Summary(
+        placed,
+        *_estimate(b, analysis, slot, significant, placed.loss),
+        xp.where(of(significant), pattern, NONE),
+        span.low,
+        span.high,
+        xp.any(reduced.census.active > 0, axis=-1),
+        analysis.valid,
+        analysis.diagnostics,
+        xp.min(analysis.pvalues, axis=-1) if among_all else of(analysis.pvalues),
+        span.profile + span.others * float(among_all),
+    )
 
     rise = inference.of_slot(b, merged.rise, slot)
     contrast = xp.concat(
-        [b.full((*panel.batch, given.regressors.shape[-2] - rise.shape[-1]), 0.0), rise], axis=-1
+        [b.full((*reduced.batch, given.regressors.shape[-2] - rise.shape[-1]), 0.0), rise], axis=-1
     )
     moved, weights = effects.of_panel(b, spectra, reduced, found, given, contrast, slot)
+    shared = None if basis is None else effects.of_basis(b, spectra, reduced, given, contrast, basis)
+    return _Event(summary, span, moved, weights, shared)
+
+
+def describe(
+    panel: Panel, options: Options, analysis: Analysis, slot: Array | None, level: Array | float
+) -> Estimate:
+    """The event in `slot` (..., 1); or the main one, whose pattern says how it stands among them all."""
+    b, fixed, passed = panel.b, panel.constant(), analysis.passed
+    event = functools.partial(_event, serial=options.serial)
+    basis = None if passed is None else effects.shared_series(passed)
+    summary, span, moved, weights, shared = panel.small(
+        event, analysis._replace(passed=None), slot, level, basis
+    )
     importance = moved.z2 + b.eps
-    if analysis.passed is not None:
-        others = effects.of_dropped(fixed, spectra, reduced, given, contrast, span, analysis.passed)
+    if passed is not None:
+        others = effects.of_dropped(fixed, span, passed, shared)
         moved = tree_map(lambda every, some: b.kernels.put(every, analysis.kept, some), others, moved)
     shift = (
         moved.effect
         if fixed is panel
         else _differentiable(panel, moved.effect, analysis.kept, weights, importance)
     )
-    inside, centre = b.cast((ramp(b, rows) >= span.low) & (ramp(b, rows) < span.high)), fixed.rough_centre()
+    row, centre = ramp(b, panel.rows), fixed.rough_centre()
+    inside = b.cast((row >= span.low) & (row < span.high))
     sides = panel.less(centre).tallies(inside * (1 - span.profile), inside * span.profile)
-    signal = xp.any(reduced.census.active > 0, axis=-1)
-    summary = Summary(
-        placed,
-        tau,
-        b.as_index(first),
-        xp.where(of(significant), pattern, NONE),
-        span.low,
-        span.high,
-        signal,
-        analysis.valid,
-        report(b, options, analysis),
-        xp.min(analysis.pvalues, axis=-1) if among_all else of(analysis.pvalues),
-        span.profile + span.others * float(among_all),
-    )
     return summarise(panel, options, summary, moved, shift, centre, sides)

@@ -91,7 +91,13 @@ def of_panel(
     ), weights[..., :width, :]
 
 
-def _of_basis(
+def shared_series(passed: Passed) -> Array | None:
+    """(..., r, T): those that the passes took out of every column beside the trend, if any."""
+    basis = passed.basis[..., 1:, :]
+    return basis - basis[..., :1] if basis.shape[-2] else None
+
+
+def of_basis(
     b: Backend, spectra: Spectra, reduced: Reduced, given: gls.Design, contrast: Array, basis: Array
 ) -> Effects:
     series, none = (
@@ -144,19 +150,9 @@ def _under_ar1(xp: Any, given: tuple[Products, Products]) -> Effects:
     return Effects(xp.where(usable, effect * effect / variance, 0.0), xp.where(usable, effect, 0.0), variance)
 
 
-def of_dropped(
-    panel: Panel,
-    spectra: Spectra,
-    reduced: Reduced,
-    given: gls.Design,
-    contrast: Array,
-    span: Span,
-    passed: Passed,
-) -> Effects:
-    """For every column, by one pass under AR(1) noise. The reduced panel knows better for those that it
-    holds.
-    """
-    b, xp, rows, (cleaning, basis) = panel.b, panel.b.xp, panel.rows, passed
+def of_dropped(panel: Panel, span: Span, passed: Passed, moved: Effects | None) -> Effects:
+    """For every column, by one pass under AR(1) noise. `moved` is `of_basis` for the `shared_series`."""
+    b, xp, rows, cleaning = panel.b, panel.b.xp, panel.rows, passed.cleaning
     row, lead = ramp(b, rows), lambda a: xp.concat([xp.zeros_like(a[..., :1]), a], axis=-1)
     inside = b.cast((row >= span.low) & (row < span.high))
     time, jumps = (row - (span.low + span.high) / 2) / rows, lead(differences(span.profile))
@@ -164,13 +160,12 @@ def of_dropped(
     moves = passes.design_products(inside * b.cast(row > span.low), 1 / rows + 0 * time, jumps)
     # The running median lags two rows behind a jump, so nothing is clipped there.
     leeway = xp.where(xp.abs(jumps) + xp.abs(lead(jumps[..., :-1])) > 0, 1 / b.eps + 0 * jumps, 1.0)
-    shared = basis[..., 1:, :] - basis[..., 1:, :1]
+    shared = () if (series := shared_series(passed)) is None else tuple(xp.unstack(series, axis=-2))
     cleaning, constants = (
         cleaning._replace(loadings=cleaning.loadings[1:]),
-        (tuple(xp.unstack(shared, axis=-2)), levels, moves, leeway),
+        (shared, levels, moves, leeway),
     )
     used = panel.used_rows(inside)
-    moved = _of_basis(b, spectra, reduced, given, contrast, shared) if cleaning.loadings else None
 
     def on_strip(strip: Panel, window: Window) -> Parts:
         column = tree_map(window.of, cleaning)

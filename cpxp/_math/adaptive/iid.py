@@ -1,5 +1,6 @@
 """The statistic in closed form, for one step in independent Gaussian noise."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -22,7 +23,7 @@ from . import calibration, mixture, survey
 from .effects import Effects
 from .inference import FAR, Placed, mix_with_uniform
 from .mixture import Census
-from .survey import UNEXPLAINED, AtStep, Moments, Scanned
+from .survey import UNEXPLAINED, AtStep, Curves, Moments, Scanned
 
 KEPT = 32  # columns that are weighed one by one. The others count through the sum of their z²
 _DENSE_MISFIT = 0.02  # of that mean z², which noise that passes the checks may add
@@ -58,6 +59,16 @@ class Answer(NamedTuple):
     effects: Effects
     early: Tally  # of the cells as they are stored
     late: Tally
+    every: AtStep
+
+
+class Dropped(NamedTuple):
+    """Sums over all the columns, which stand for those that are not kept. The last three are (..., 1)."""
+
+    curves: Curves
+    pairs: Array
+    moves: Array
+    line: Array
 
 
 class Working(NamedTuple):
@@ -66,11 +77,10 @@ class Working(NamedTuple):
     census: Census
     kept: Kept
     step: Step
-    inclusion: Array  # (..., W, 1)
     direction: Array  # (..., W, 1) of the jump, with length one
     design_effect: Array  # (..., 1)
     dense_effect: Array  # (..., 1) the same for the sum over all the columns
-    every: AtStep
+    dropped: Dropped | None
 
 
 def standardise(b: Backend, raw: Array, active: Array, gaps: bool) -> Kept:
@@ -117,11 +127,9 @@ def fit_step(b: Backend, kept: Kept, tau: Array) -> Step:
     )
 
 
-def _dropped_mean(
-    b: Backend, found: Moments, scanned: Scanned, kept: Kept, census: Census
-) -> tuple[Array, Array]:
+def _dropped_mean(b: Backend, dropped: Dropped, kept: Kept, census: Census) -> tuple[Array, Array]:
     """The dropped columns' mean z² at each split (..., T − 1), and their design effect (..., 1)."""
-    xp, curves, active = b.xp, scanned.curves, census.active[..., None]
+    xp, curves, active = b.xp, dropped.curves, census.active[..., None]
     own = xp.sum((kept.cusum - b.cast(kept.information > 0)) * active, axis=-2)
     cells = total(b, curves.cells) / census.columns(b)
     excess = (curves.cusum * (1 - 1 / cells) - curves.informed)[..., :-1] - own
@@ -129,8 +137,7 @@ def _dropped_mean(
     energy, rows = b.kernels.cumsum(curves.energy), b.kernels.cumsum(curves.cells)
     share, late = ratio(b, rows, rows[..., -1:]), ratio(b, energy[..., -1:] - energy, rows[..., -1:] - rows)
     volatility = ((1 - share) * ratio(b, energy, rows) + share * late)[..., :-1]
-    pairs = total(b, found.pairs * b.cast(found.precision > 0))
-    roughness = ratio(b, total(b, found.moves), 2 * pairs) * (1 - 1 / cells)
+    roughness = ratio(b, dropped.moves, 2 * dropped.pairs) * (1 - 1 / cells)
     expected = xp.maximum(volatility, 1.0) * (1 + 2 * xp.maximum(1 - roughness, 0.0))
     rest = (1 + excess / xp.maximum(census.dropped, 1.0)) / expected
     rest = xp.maximum(rest - _DENSE_MISFIT, xp.minimum(rest, 1.0))
@@ -144,28 +151,22 @@ def _dropped_mean(
     )
 
 
-def closed_form(
-    panel: Panel, found: Moments, scanned: Scanned | None, margins: tuple[int, int] = (1, 1)
-) -> tuple[Answer, Working]:
-    """The step leaves at least `margins` rows before and after."""
-    b, xp, rows, fixed = panel.b, panel.b.xp, panel.rows, panel.constant()
-    active = b.cast(found.precision > 0)
-    columns = total(b, active)
-    if scanned is None:
-        raw = fixed.everything()
-    else:
-        index = xp.sort(b.kernels.largest(finite(b, scanned.peak), KEPT), axis=-1)
-        raw, active = fixed.gather(index), b.kernels.take(active, index)
-    census, kept = (
-        Census(active, 0 * active, columns - total(b, active)),
-        standardise(b, raw, active, panel.omit),
-    )
+def _weigh(
+    b: Backend,
+    raw: Array,
+    active: Array,
+    columns: Array,
+    dropped: Dropped | None,
+    gaps: bool,
+    margins: tuple[int, int],
+) -> tuple[tuple[Placed, Array, Array, Array], Working]:
+    """From the kept columns (..., W, T), of so many that vary: the first four fields of an `Answer`."""
+    xp, rows = b.xp, raw.shape[-1]
+    census, kept = Census(active, 0 * active, columns - total(b, active)), standardise(b, raw, active, gaps)
     split = ramp(b, rows)[1:]
     informed = xp.sum(kept.information * active[..., None], axis=-2)
     rest, dense_effect = (
-        (1 + 0 * informed, 1.0 + 0 * columns)
-        if scanned is None
-        else _dropped_mean(b, found, scanned, kept, census)
+        (1 + 0 * informed, 1.0 + 0 * columns) if dropped is None else _dropped_mean(b, dropped, kept, census)
     )
     possible = (informed > 0) & (split >= margins[0]) & (split <= rows - margins[1])
     rough = xp.where(possible, rough_scores(b, census, kept.cusum, rest), -math.inf)
@@ -192,16 +193,37 @@ def closed_form(
     evidence = xp.where(columns > 0, combined.discounted(b, effect) + over_splits, -math.inf)
     pvalue = calibration.p_value(b, evidence, places + 1, census.columns(b))
 
-    significant, nowhere = pvalue <= calibration.LEVEL, b.full((*panel.batch, 1), FAR)
+    significant, nowhere = pvalue <= calibration.LEVEL, 0 * columns + FAR
     loss = xp.concat([nowhere, mix_with_uniform(b, loss, evidence, significant, possible)], axis=-1)
     tau = xp.where(
         significant[..., 0], posterior_quantile(b, loss[..., 1:], 0.5), b.as_index(step.tau[..., 0])
     )
     projection = residual + xp.sum(direction * step.z * step.regressor, axis=-2)
-    first = before(b, rows, tau)
+    placed = Placed(loss, ratio(b, projection, weight), weight, effect)
+    working = Working(census, kept, step, direction, effect, dense_effect, dropped)
+    return (placed, tau, evidence[..., 0], pvalue[..., 0]), working
+
+
+def closed_form(
+    panel: Panel, found: Moments, scanned: Scanned | None, margins: tuple[int, int] = (1, 1)
+) -> tuple[Answer, Working]:
+    """The step leaves at least `margins` rows before and after."""
+    b, xp, fixed = panel.b, panel.b.xp, panel.constant()
+    active = b.cast(found.precision > 0)
+    columns, dropped = total(b, active), None
+    if scanned is None:
+        raw = fixed.everything()
+    else:
+        dropped = Dropped(
+            scanned.curves, *(total(b, a) for a in (found.pairs * active, found.moves, scanned.line))
+        )
+        index = xp.sort(b.kernels.largest(finite(b, scanned.peak), KEPT), axis=-1)
+        raw, active = fixed.gather(index), b.kernels.take(active, index)
+    weigh = functools.partial(_weigh, gaps=panel.omit, margins=margins)
+    (placed, tau, evidence, pvalue), working = panel.small(weigh, raw, active, columns, dropped)
+
+    first = before(b, panel.rows, tau)
     early, late = panel.tallies(first, 1 - first)
     every = survey.at_step(fixed, found, *tree_map(b.constant, (early, late)))
     effects = Effects((2.5 - xp.maximum(found.count, 3.0)) * xp.log(every.left), every.jump, every.variance)
-    placed = Placed(loss, ratio(b, projection, weight), weight, effect)
-    answer = Answer(placed, tau, evidence[..., 0], pvalue[..., 0], effects, early, late)
-    return answer, Working(census, kept, step, inclusion, direction, effect, dense_effect, every)
+    return Answer(placed, tau, evidence, pvalue, effects, early, late, every), working

@@ -3,6 +3,7 @@
 Each passes a departure that does no harm, and one that chance could give.
 """
 
+import functools
 import math
 from statistics import NormalDist
 
@@ -10,9 +11,10 @@ from ..._backends import Array, Backend, Window, elementwise
 from ..._panel import Panel
 from ..vectors import along, differences, inner, median, ramp, ratio, total
 from . import contrasts, mixture
-from .iid import Working, rough_scores
+from .calibration import LEVEL
+from .iid import Answer, Working, rough_scores
 from .screen import run_sums
-from .survey import UNEXPLAINED, Moments, Scanned
+from .survey import UNEXPLAINED, Curves, Moments, Scanned
 
 _ERRORS = 4.0  # standard errors that chance hardly reaches
 _HARMLESS_KURTOSIS, _HARMLESS_PHI, _HARMLESS_VARIANCE = 0.3, 0.03, 0.05
@@ -113,16 +115,16 @@ def cusum_of_squares_test(b: Backend, working: Working, columns: int) -> Array:
     return (xp.max(z2, axis=-1, keepdims=True) * rows <= _UNEVEN * inner(b, energy, energy))[..., 0]
 
 
-def beats_a_line(b: Backend, working: Working, scanned: Scanned | None) -> Array:
-    """Whether the step has a larger Bayes factor than a straight trend, over all the columns."""
+def beats_a_line(b: Backend, working: Working, explained: Array) -> Array:
+    """Whether the step, whose z² add up to `explained`, has a larger Bayes factor than a straight trend."""
     xp, step, kept, census = b.xp, working.step, working.kept, working.census
     row = ramp(b, kept.values.shape[-1])
     time = (row - total(b, row * kept.seen) / kept.count) * kept.seen
     line = inner(b, kept.values, ratio(b, time, xp.sqrt(inner(b, time, time))))
     plain = (xp.concat([step.z / step.scale, line], axis=-1) ** 2).mT
     rest = 1 + 0 * plain[..., :1]
-    if scanned is not None:
-        every = xp.stack([total(b, working.every.explained), total(b, scanned.line)], axis=-2)
+    if working.dropped is not None:
+        every = xp.stack([explained, working.dropped.line], axis=-2)
         rest = xp.maximum(every - total(b, plain), 0.0) / xp.maximum(census.dropped, 1.0)[..., None]
     factors = mixture.combine(b, census, plain * step.scale.mT**2, rest).many
     return factors[..., 0] - factors[..., 1] > _BEATS_LINE * working.design_effect[..., 0]
@@ -161,56 +163,51 @@ def nothing_further(b: Backend, working: Working, sums: Array) -> Array:
     return (xp.max(steps, axis=-1) < _FURTHER) & (xp.max(bumps, axis=-1) < _FURTHER)
 
 
-def nothing_dropped(b: Backend, working: Working, scanned: Scanned, tau: Array, cells: int) -> Array:
-    """Whether the step at `tau` explains every column's largest contrast, and the sum of their z² at every
-    split.
-    """
-    xp, explained, curves = b.xp, working.every.explained, scanned.curves
+def explains_each(panel: Panel, scanned: Scanned, explained: Array) -> Array:
+    """Whether the step, with z² `explained` in each column, accounts for that column's largest contrast."""
+    b, xp, cells = panel.b, panel.b.xp, panel.rows * panel.columns
     stray = xp.max(xp.sqrt(xp.maximum(scanned.peak, scanned.contrast)) - xp.sqrt(explained), axis=-1)
-    stray = xp.maximum(stray, 0.0)
+    return _studentised(b, xp.maximum(stray, 0.0) ** 2, float(panel.rows)) < 2 * math.log(cells) + _MARGIN
+
+
+def explains_all(b: Backend, working: Working, curves: Curves, tau: Array, explained: Array) -> Array:
+    """Whether it accounts for the sum of all the columns' z² at every split. `explained` is that at `tau`."""
+    xp = b.xp
     share = ratio(b, b.kernels.cumsum(curves.cells), total(b, curves.cells))
     fitted, count = along(b, share, tau[..., None] - 1), xp.maximum(curves.informed, 1.0)
     low, high = xp.minimum(share, fitted), xp.maximum(share, fitted)
     alike = xp.minimum(ratio(b, low * (1 - high), high * (1 - low)), _SAME_SPLIT)
-    excess = xp.maximum(total(b, explained) - working.census.columns(b), 0.0)
+    excess = xp.maximum(explained - working.census.columns(b), 0.0)
     left = curves.cusum - curves.informed * (1 + _HARMLESS_VARIANCE) - alike * excess
     variance = (2 * count + 4 * excess * alike) * (1 - alike) * working.dense_effect
-    dense = (left > 5 * xp.sqrt(variance)) & (alike < _SAME_SPLIT)
-    return (_studentised(b, stray * stray, float(share.shape[-1])) < 2 * math.log(cells) + _MARGIN) & ~xp.any(
-        dense, axis=-1
-    )
+    return ~xp.any((left > 5 * xp.sqrt(variance)) & (alike < _SAME_SPLIT), axis=-1)
+
+
+def _fits(b: Backend, working: Working, tau: Array, pvalue: Array, explained: Array, columns: int) -> Array:
+    residual, count = working.step.residual, working.kept.count
+    sums = b.kernels.cumsum(residual)
+    passed = variance_ratio_test(b, sums, working.direction[..., 0] ** 2, count)
+    passed = passed & largest_eigenvalue_test(b, residual, count) & cusum_of_squares_test(b, working, columns)
+    is_a_step = beats_a_line(b, working, explained) & is_sudden(b, working)
+    passed = passed & (is_a_step | (pvalue > LEVEL)) & nothing_further(b, working, sums)
+    if working.dropped is None:
+        return passed
+    return passed & explains_all(b, working, working.dropped.curves, tau, explained)
 
 
 def accepted(
-    panel: Panel, found: Moments, scanned: Scanned | None, working: Working, tau: Array, significant: Array
+    panel: Panel, found: Moments, scanned: Scanned | None, working: Working, answer: Answer
 ) -> Array:
     """All the checks but those of the moments, which come before the fit."""
-    b, step, cells = panel.b, working.step, panel.rows * panel.columns
-    sums, count = b.kernels.cumsum(step.residual), working.kept.count
-    passed = autocorrelation_test(b, found, working.every.autocorrelation)
-    passed = passed & variance_ratio_test(b, sums, working.direction[..., 0] ** 2, count)
-    passed = (
-        passed
-        & largest_eigenvalue_test(b, step.residual, count)
-        & cusum_of_squares_test(b, working, panel.columns)
-    )
-    is_a_step = beats_a_line(b, working, scanned) & is_sudden(b, working)
-    passed = passed & (is_a_step | ~significant) & nothing_further(b, working, sums)
-    return passed if scanned is None else passed & nothing_dropped(b, working, scanned, tau, cells)
+    b, every, fits = panel.b, answer.every, functools.partial(_fits, columns=panel.columns)
+    passed = panel.small(fits, working, answer.tau, answer.pvalue, total(b, every.explained))
+    passed = passed & autocorrelation_test(b, found, every.autocorrelation)
+    return passed if scanned is None else passed & explains_each(panel, scanned, every.explained)
 
 
-def worth_a_survey(panel: Panel) -> Array:
-    """False where a few columns of large data already show tails, autocorrelation or a factor.
-
-    It looks at their differences, in which a step is one row.
-    """
-    b, xp = panel.b, panel.b.xp
-    if panel.rows * panel.columns < _TRIED_FROM or not panel.source.resident:
-        return b.full(panel.batch, 1.0) > 0
-    size = min(_TRIED_ROWS, panel.rows)
-    moves = differences(
-        panel.gather(panel.evenly(min(_TRIED_COLUMNS, panel.columns)), Window(0, size, panel.rows))
-    )
+def _looks_white(b: Backend, series: Array) -> Array:
+    """From the differences, in which a step is one row."""
+    xp, moves = b.xp, differences(series)
     seen = b.cast(xp.isfinite(moves))
     moves, count = xp.where(seen > 0, moves, 0.0), xp.maximum(total(b, seen), 1.0)
     moves = ratio(b, moves, xp.sqrt(inner(b, moves, moves) / count))
@@ -219,3 +216,13 @@ def worth_a_survey(panel: Panel) -> Array:
     phi = 1 + 2 * median(b, (inner(b, moves[..., 1:], moves[..., :-1]) / pairs)[..., 0])
     autocorrelated = (phi > _HARMFUL_PHI + _ERRORS / xp.sqrt(xp.sum(pairs, axis=(-2, -1)))) & (kurtosis > -2)
     return (kurtosis < 2 * _HARMLESS_KURTOSIS) & ~autocorrelated & largest_eigenvalue_test(b, moves, count)
+
+
+def worth_a_survey(panel: Panel) -> Array:
+    """False where a few columns of large data already show tails, autocorrelation or a factor."""
+    if panel.rows * panel.columns < _TRIED_FROM or not panel.source.resident:
+        return panel.b.full(panel.batch, 1.0) > 0
+    first_rows = Window(0, min(_TRIED_ROWS, panel.rows), panel.rows)
+    return panel.small(
+        _looks_white, panel.gather(panel.evenly(min(_TRIED_COLUMNS, panel.columns)), first_rows)
+    )

@@ -198,7 +198,7 @@ def _multiscale(b: Backend, found: Any, rows: int, shared: Array | None) -> tupl
 
 def _passes(panel: Panel, basis: Array, outliers: bool) -> tuple[Cleaning, _Scan]:
     b, xp, rows = panel.b, panel.b.xp, panel.rows
-    weights = _regression_weights(b, basis)
+    weights = panel.small(_regression_weights, basis)
     late = lambda a: tuple(xp.unstack(shifted(b, a, 2), axis=-2))
     for_loadings = late(weights), late(weights * centred(b, basis)) if panel.omit else None
     for_runs = tuple(xp.unstack(basis - basis[..., :1], axis=-2)), b.cast(b.arange(0, rows) >= 3)
@@ -276,20 +276,20 @@ def screen(panel: Panel, options: Options) -> Screened:
         raw = panel.everything()
         cells = xp.where(xp.isnan(raw), 0.0, raw) if panel.omit else raw
         valid = is_valid(b, total(b, cells * cells)[..., 0], total(b, xp.abs(cells))[..., 0])
-        columns, none = from_raw(b, raw, options.outliers), b.full((*panel.batch, 1), 0.0)
+        columns, none = panel.small(from_raw, raw, options.outliers), b.full((*panel.batch, 1), 0.0)
         return Screened(columns, panel.evenly(panel.columns), raw, none, valid, None)
 
     order = b.kernels.table(_sample_order, panel.columns, layout)
     index, own = xp.broadcast_to(order, (*panel.batch, layout.sampled)), layout.width - layout.chosen
     sample_raw = _gather(panel, index)
     sample = from_raw(b, sample_raw, options.outliers)
-    basis = _basis(b, tree_map(lambda a: a[..., : layout.width, :], sample), options)
+    basis = panel.small(_basis, tree_map(lambda a: a[..., : layout.width, :], sample), options)
     cleaning, scan = _passes(panel, basis, options.outliers)
     chosen = _choose(
         b, _rankings(b, scan, order[: layout.width], panel.rows), index[..., :own], layout.chosen
     )
     raw, join = panel.gather(chosen), functools.partial(xp.concat, axis=-2)
-    columns = tree_map(lambda *parts: join(parts), from_raw(b, raw, options.outliers), sample)
+    columns = tree_map(lambda *parts: join(parts), panel.small(from_raw, raw, options.outliers), sample)
     dropped = total(b, b.cast(scan.squares > 0)) - total(b, columns.active[..., : layout.width, 0])
     return Screened(
         columns,

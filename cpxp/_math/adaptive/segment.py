@@ -53,17 +53,6 @@ def _closed_form(panel: Panel, options: Options, level: Array) -> tuple[Array, .
     )
 
 
-def _analyse(panel: Panel, options: Options) -> tuple[analysis.Analysis, Array]:
-    found = analysis.analyse(panel, options)
-    return found, analysis.report(panel.b, options, found)
-
-
-def _describe(
-    panel: Panel, options: Options, found: analysis.Analysis, slot: Array, level: Array
-) -> Estimate:
-    return analysis.describe(panel, options, found, slot, level, among_all=False)
-
-
 def _changes_in(
     b: Backend,
     run: Run,
@@ -78,7 +67,7 @@ def _changes_in(
     change = lambda evidence, estimate: Change(first + int(estimate.tau), float(evidence), first, estimate)
     if (plain := here(_closed_form, options, threshold)) is not None and bool(plain[0]):
         return [change(*plain[2:])] * bool(plain[1] <= threshold), diagnostics.of_closed_form(b, ())
-    found, report = here(_analyse, options)
+    found = here(analysis.analyse, options)
     check(found.valid)
     slots, evidence = np.flatnonzero(b.to_host(found.pvalues <= threshold)), b.to_host(found.events.evidence)
     if len(slots) and bool(found.crowded) and _HALF * rows >= analysis.LEAST_WINDOW:
@@ -90,11 +79,11 @@ def _changes_in(
         if both := [c for c in early if c.tau < middle + _SLACK] + [
             c for c in late if c.tau >= middle - _SLACK
         ]:
-            return both, report
+            return both, found.diagnostics
     return [
-        change(evidence[slot], here(_describe, options, found, b.indices([slot]), threshold))
+        change(evidence[slot], here(analysis.describe, options, found, b.indices([slot]), threshold))
         for slot in slots
-    ], report
+    ], found.diagnostics
 
 
 def _within_limits(found: list[Change], limits: Limits, rows: int) -> list[Change]:

@@ -3,7 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
-from ..._backends import Array
+from ..._backends import Array, Backend
 from ..._panel import Panel, Tally
 from ..estimate import Estimate, status_of
 from ..laws.shifts import attenuation
@@ -40,6 +40,22 @@ def _means(xp: Any, column: tuple[Array, Array, Array, Tally, Tally]) -> tuple[A
     return first, first + shift, shift
 
 
+def _along_the_jump(b: Backend, placed: Placed, tau: Array, low: Array, high: Array) -> tuple[Array, ...]:
+    """The projection's step; its noise's variance, lag-one autocorrelation and long-run ratio; and the share
+    (..., 1) of a shift that an error in τ would take.
+    """
+    xp, rows = b.xp, placed.projection.shape[-1]
+    between = placed.row_weight * b.cast((ramp(b, rows) >= low) & (ramp(b, rows) < high))
+    step = fit_step(b, placed.projection, between, before(b, rows, tau))
+    residual = step.residual * xp.sqrt(between)
+    squares = total(b, residual * residual)
+    variance = ratio(b, squares, total(b, b.cast(between > 0)))
+    correlation = ratio(b, total(b, residual * shifted(b, residual, 1)), squares)
+    shorter = xp.maximum(xp.minimum(b.cast(tau)[..., None] - low, high - b.cast(tau)[..., None]), 1.0)
+    scalars = xp.abs(step.size), variance, correlation, ratio(b, placed.long_run, variance)
+    return *(a[..., 0] for a in scalars), attenuation(b, placed.loss[..., 1:], tau, shorter)
+
+
 def summarise(
     panel: Panel,
     options: Options,
@@ -53,15 +69,9 @@ def summarise(
     b, xp, placed, tau, rows = panel.b, panel.b.xp, found.placed, found.tau, panel.rows
     support = benjamini_hochberg(b, moved.z2) & found.signal[..., None]
     mean_before, mean_after, shift = panel.per_column(_means, (b.cast(support), shift, centre, *sides))
-    between = placed.row_weight * b.cast((ramp(b, rows) >= found.low) & (ramp(b, rows) < found.high))
-    step = fit_step(b, placed.projection, between, before(b, rows, tau))
-    residual = step.residual * xp.sqrt(between)
-    variance = ratio(b, total(b, residual * residual), total(b, b.cast(between > 0)))
-    correlation = ratio(b, total(b, residual * shifted(b, residual, 1)), total(b, residual * residual))
-    shorter = xp.maximum(
-        xp.minimum(b.cast(tau)[..., None] - found.low, found.high - b.cast(tau)[..., None]), 1.0
+    size, variance, correlation, long_run, dilution = panel.small(
+        _along_the_jump, placed, tau, found.low, found.high
     )
-    dilution = attenuation(b, placed.loss[..., 1:], tau, shorter)
     return Estimate(
         tau,
         found.first,
@@ -69,16 +79,16 @@ def summarise(
         mean_after,
         shift,
         support,
-        jump_size=xp.abs(step.size[..., 0]),
-        noise_variance=variance[..., 0],
+        jump_size=size,
+        noise_variance=variance,
         projection=placed.projection,
         loss=placed.loss[..., 1:],
         status=status_of(b, found.valid, found.signal),
-        serial_correlation=correlation[..., 0] * float(options.serial),
+        serial_correlation=correlation * float(options.serial),
         n_factors=diagnostics.factors(b, found.diagnostics),
         strength=xp.sqrt(moved.z2),
         row_weight=placed.row_weight,
-        long_run=ratio(b, placed.long_run, variance)[..., 0],
+        long_run=long_run,
         pattern=found.pattern * b.as_index(found.valid),
         effect=moved.effect,
         error=xp.sqrt(moved.variance * (1 + _FEW_ROWS / rows) + (moved.effect * dilution) ** 2),

@@ -51,7 +51,7 @@ def _checked(
     margins: tuple[int, int] = (1, 1),
 ) -> Checked:
     b, (answer, working) = panel.b, iid.closed_form(panel, found, scanned, margins)
-    passed = passed & iid_checks.accepted(panel, found, scanned, working, answer.tau, answer.pvalue <= LEVEL)
+    passed = passed & iid_checks.accepted(panel, found, scanned, working, answer)
     signal, valid = b.xp.any(found.precision > 0, axis=-1), b.xp.isfinite(total(b, found.kurtosis))[..., 0]
     return Checked(answer, b.as_index(working.step.tau[..., 0]), signal, valid, passed & valid)
 
@@ -127,10 +127,7 @@ def _either(panel: Panel, quick: Callable[[Checked], Result], in_full: Callable[
 
 def locate(panel: Panel, options: Options) -> Estimate:
     def in_full(some: Panel) -> Estimate:
-        found = analysis.analyse(some, options)
-        return analysis.describe(
-            some, options, found, analysis.main_event(some.b, found), LEVEL, among_all=True
-        )
+        return analysis.describe(some, options, analysis.analyse(some, options), None, LEVEL)
 
     return _either(panel, lambda checked: estimate_of(panel, options, checked), in_full)
 
@@ -139,7 +136,7 @@ def detect(panel: Panel, options: Options) -> Test:
     def in_full(some: Panel) -> Test:
         b, found = some.b, analysis.analyse(some, options)
         evidence, pvalue = b.xp.max(found.events.evidence, axis=-1), b.xp.min(found.pvalues, axis=-1)
-        return _test(b, evidence, pvalue, found.valid, analysis.report(b, options, found))
+        return _test(b, evidence, pvalue, found.valid, found.diagnostics)
 
     return _either(panel.constant(), lambda checked: _test_of(panel, checked), in_full)
 
