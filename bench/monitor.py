@@ -170,9 +170,7 @@ def speed(scale: float) -> list[str]:
     for row in np.resize(np.arange(100), 1000):  # its grid grows with the stream
         state = detector.update(state, x[row])[0]
     jitted, began = jax.jit(cpxp.Monitor.update), time.perf_counter()
-    on_device = jax.tree.map(
-        jax.numpy.asarray, (monitor := cpxp.Monitor.tree_unflatten(*monitor.tree_flatten()[::-1]), block)
-    )
+    on_device = jax.tree.map(jax.numpy.asarray, (monitor, block))
     jax.block_until_ready(jitted(on_device[0], on_device[1][0]))
     compiling = time.perf_counter() - began
     works = {

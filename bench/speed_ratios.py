@@ -42,6 +42,9 @@ def _jitted(x: np.ndarray) -> Iterator[Row]:
         began = time.perf_counter()
         compiled = jax.jit(whole_job).lower(jax.ShapeDtypeStruct((len(x), columns), x.dtype)).compile()
         yield _row(f"JAX: tracing and compiling at p = {columns:,}", time.perf_counter() - began, " s")
+    began = time.perf_counter()
+    jax.jit(partial(cpxp.locate, method="iid")).lower(jax.ShapeDtypeStruct(x.shape, x.dtype)).compile()
+    yield _row("the same for `iid`", time.perf_counter() - began, " s")
     on_device = jax.numpy.asarray(x)
     ours, floor = race(lambda: int(jax.block_until_ready(compiled(on_device))[0].tau), one_read(x))
     reads = check(ours, 90) / floor.seconds
@@ -90,7 +93,7 @@ def adaptive_in_reads(shrink: int) -> Iterator[Row]:
     yield _in_reads(f"`segment`, {_shape(x)}", z, lambda: cpxp.segment(x).taus, [90])
     forms = {
         f"{_shape(x)}, clean": lambda: x,
-        "one wild cell": lambda: _with(x.copy(), (30, 777), 1000),
+        "one outlier": lambda: _with(x.copy(), (30, 777), 1000),
         "one NaN": lambda: _with(x.copy(), (30, 777), np.nan),
         "uint8": lambda: (16 * x + 100).astype(np.uint8),
         "column-major": lambda: np.asfortranarray(x),
@@ -124,6 +127,13 @@ def small_and_hard(shrink: int) -> Iterator[Row]:
         x = Case(NOISES[name].noise, 200, 750, size=3).data(0)
         hard, easy = (check(timing, 90) for timing in race(locating(x), locating(clean)))
         yield _row(f"`locate`, 200 × 750, {name}, against clean", hard / easy, "× the time", hard, easy)
+    white = np.random.default_rng(0).standard_normal((30_000 // shrink, 3))
+    step = 30.0 * (np.arange(len(white)) >= 90)[:, None]
+    works = (lambda x=x: cpxp.segment(x + step).taus[0] for x in (white.cumsum(axis=0), white))
+    hard, easy = (check(timing, 90) for timing in race(*works, rounds=1))
+    yield _row(
+        f"`segment`, {len(white):,} × 3, walks against white noise", hard / easy, "× the time", hard, easy
+    )
 
 
 def reading(shrink: int) -> Iterator[Row]:
@@ -198,6 +208,23 @@ def study_against_noise(shrink: int) -> Iterator[Row]:
         yield _row(name, check(ours, 0) / noise.seconds, "× the time", ours.seconds, noise.seconds)
 
 
+def study_on_workers(shrink: int) -> Iterator[Row]:
+    design = cpxp.Design(T=200, p=50, ar=0.5, scale=3)
+    count = max(400 // shrink, 4)
+    run = lambda workers: cpxp.study(design, "adaptive", replications=count, workers=workers).rows[0]["bias"]
+    draw = lambda: cpxp.simulate(design, size=count, rng=0) and None
+    one, two, noise = race(partial(run, 1), partial(run, 2), draw, rounds=1)
+    name, alone = f"`adaptive` study of {count} × 200 × 50, AR(1)", check(one, 0, 5)
+    yield _row(f"{name}, against drawing it", alone / noise.seconds, "× the time", alone, noise.seconds)
+    yield _row(
+        "the same on two workers",
+        100 * check(two, one.answer, 0) / alone,
+        "% of the time",
+        two.seconds,
+        alone,
+    )
+
+
 GROUPS = (
     plugin_in_reads,
     adaptive_in_reads,
@@ -206,4 +233,5 @@ GROUPS = (
     growth,
     reading,
     study_against_noise,
+    study_on_workers,
 )

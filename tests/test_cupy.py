@@ -1,7 +1,10 @@
 """What a GPU would be asked to do, counted on the stand-in. The counts do not depend on timing."""
 
+import itertools
+
 import numpy as np
 import pytest
+import random_cases
 from helpers import TAU, assert_same, changing
 from scipy import stats
 
@@ -52,6 +55,13 @@ def test_the_search_of_one_data_set_takes_no_launches(stand_in, cupy):
         fit = cpxp.locate(placed)
     assert_same(fit, cpxp.locate(x), 5e-3)
     assert fit.diagnostics["path"] == "full" and counts.launches <= 800 and counts.syncs <= 20
+
+
+def test_random_cases_get_numpy_s_answers(cupy):
+    drawn = (random_cases.draw(seed).x for seed in range(40))
+    for x in itertools.islice((x for x in drawn if x.size < 10_000), 5):
+        ours, expected = (cpxp.locate(a, nan_policy="omit").to_dict() for a in (cupy.asarray(x), x))
+        assert (ours["tau"], ours["pattern"]) == (expected["tau"], expected["pattern"])
 
 
 def test_a_batch_stays_on_the_device(stand_in, cupy):

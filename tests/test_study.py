@@ -109,6 +109,13 @@ def test_a_version_1_file_opens_and_resumes(tmp_path):
     assert resumed.rows[0] == stored.rows[0] and len(resumed.rows) == 2
 
 
+def test_a_version_2_file_opens_and_grows(tmp_path):
+    path = shutil.copy(VERSION_1.with_name("study-v2.jsonl"), tmp_path)
+    assert [row["rmse"] ** 2 for row in Study.load(path).rows] == pytest.approx([27 / 5, 68 / 5])
+    grown = cpxp.study(DESIGNS, "plugin", replications=8, path=path)
+    assert figures(grown) == figures(cpxp.study(DESIGNS, "plugin", replications=8))
+
+
 def test_a_file_of_the_second_engine_opens_and_says_so_on_resuming(tmp_path):
     path = shutil.copy(VERSION_1.with_name("study-v1-engine2.jsonl"), tmp_path)
     stored, designs = Study.load(path), [cpxp.Design(T=40, p=10, scale=3), cpxp.Design(T=50, p=12, ar=0.3)]
