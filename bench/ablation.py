@@ -17,6 +17,8 @@ import corpus
 import numpy as np
 import random_cases
 
+import cpxp
+
 # What stands in for each function when its correction is off.
 OFF: dict[str, Callable[..., Any]] = {
     "scores.sandwich": lambda *given: np.ones_like(given[-1]),
@@ -25,6 +27,7 @@ OFF: dict[str, Callable[..., Any]] = {
     "scores.variance_df": lambda b, df, *_: df,
     "scores.joint_share": lambda *given: 1.0,
     "statistic.design_effect": lambda b, variance, _: np.ones_like(variance),
+    "statistic.step_up": lambda b, own: own,
     "mixture.recurrence": lambda *given: 0.0,
     "propose._leading_component": lambda b, series: 0 * series[..., :1, :],
     "clean.outlying_rows": lambda b, far, _: far[..., :1, :] < 0,
@@ -32,10 +35,20 @@ OFF: dict[str, Callable[..., Any]] = {
 }
 
 
+def alternating(seed: int) -> float:
+    """The share that is found of nine steps up and down, of 3σ in 4 of 24 columns. Random cases have fewer."""
+    rng = np.random.default_rng(seed)
+    taus = np.cumsum(rng.integers(12, 22, 9))
+    x = rng.standard_normal((taus[-1] + 15, 24))
+    x[:, :4] += 3 * (np.searchsorted(taus, np.arange(len(x)), "right") % 2)[:, None]
+    return float(np.mean(np.any(np.abs(cpxp.segment(x).taus[:, None] - taus) <= 1, axis=0)))
+
+
 def figures(seeds: range, folders: list[Path]) -> dict[str, float]:
     with contextlib.redirect_stdout(io.StringIO()):
         outcomes = random_cases.measure(seeds)["all"]
     found = {key: float(np.mean(outcomes[key])) for key in random_cases.OVERALL}
+    found["alternating"] = float(np.mean([alternating(seed) for seed in seeds[::10]]))
     for folder in folders:
         series = [
             entry | corpus.judge(entry, corpus.ours(x, entry["task"] == "one"))

@@ -111,6 +111,12 @@ def test_a_ramp_in_a_walk_has_few_degrees_of_freedom():
     np.testing.assert_allclose([in_walk, in_white], [[400, 1 / (1 / 400 + 40 / 400)], [400, 400]], rtol=1e-4)
 
 
+def test_the_step_up_rule():
+    own = np.array([-1.0, 3.0, -np.inf, -1.2, -9.0])
+    third, fourth = -1.2 + 0.6 * np.log(3), -9 + 0.6 * np.log(4)
+    np.testing.assert_allclose(statistic.step_up(b, own), [third, 3, -np.inf, third, fourth])
+
+
 def test_the_design_effect_of_identical_series_and_of_one():
     assert statistic.design_effect(b, np.array([10.0]), np.full((1, 10), 0.1)) == pytest.approx(9.1)
     assert statistic.design_effect(b, np.array([10.0]), np.eye(1, 10)) == 1

@@ -7,7 +7,7 @@ import reported_cases
 import cpxp
 
 # docs/accuracy.md gives the shares for these.
-SHORT = {"staircase_of_rates", "wild_cells_in_the_first_row", "yearly_season_in_daily_rows"}
+SHORT = {"staircase_of_rates", "yearly_season_in_daily_rows"}
 _MISSES = pytest.mark.xfail(reason="below the standard of 80%", strict=False)
 
 

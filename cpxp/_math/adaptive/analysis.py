@@ -72,7 +72,7 @@ def _search(b: Backend, options: Options, reduced: Reduced) -> tuple[Reduced, Fo
             xp.maximum(last.window[1] / _SHRINK, float(min(LEAST_WINDOW, reduced.rows))),
         )
         found = search(b, spectra, options, _within(b, reduced, *window))
-        evidence = xp.max(found.evidence.own, axis=-1, keepdims=True)
+        evidence = xp.max(found.evidence.adjusted, axis=-1, keepdims=True)
         hidden = _pvalues(b, reduced, evidence)[..., 0] > calibration.LEVEL
         return _Attempt(found, window, last.crowded | found.crowded, found.crowded & hidden)
 
@@ -104,7 +104,7 @@ def _examine(
     merged = events(b, found, reduced.rows)
     signal = b.xp.any(reduced.census.active > 0, axis=-1, keepdims=True)
     merged = merged._replace(evidence=b.xp.where(signal, merged.evidence, -math.inf))
-    significant = _pvalues(b, reduced, found.evidence.own) <= calibration.LEVEL
+    significant = _pvalues(b, reduced, found.evidence.adjusted) <= calibration.LEVEL
     return Analysis(
         reduced._replace(pool=None),
         found,

@@ -45,12 +45,12 @@ def events(b: Backend, found: Found, rows: int) -> Events:
     xp, changes, weighed = b.xp, found.changes, found.evidence
     slots, own = ramp(b, changes.used.shape[-1]), weighed.own
     strongest = slots == b.cast(xp.argmax(own, axis=-1))[..., None]
-    holds = ((weighed.own > _HOLDS) | strongest) & (changes.used > 0)
+    holds = ((weighed.adjusted > _HOLDS) | strongest) & (changes.used > 0)
     paths = weighed.projections.amounts[..., -slots.shape[0] :] * b.cast(holds)[..., None, :]
     members, profiles = _together(b, found, paths, holds), changes.profiles(b, rows)
     leader = xp.argmax(xp.where(members > 0, own[..., None, :], -math.inf), axis=-1)
     evidence = xp.where(
-        holds & (b.cast(leader) == slots), weighed.own - _FURTHER * b.cast(~strongest), -math.inf
+        holds & (b.cast(leader) == slots), weighed.adjusted - _FURTHER * b.cast(~strongest), -math.inf
     )
 
     curves = (paths * members) @ profiles

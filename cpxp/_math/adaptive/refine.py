@@ -17,7 +17,7 @@ from .statistic import Evidence
 
 # In log likelihood. A long ramp is reached through short ones, so they are cheap until the search has ended.
 # By chance, the best ramp gains the second on a true step about once in a hundred.
-_RAMP_PRICES = (1.5, 5.5)
+_RAMP_PRICES = (3.0, 5.5)
 _CLIMBS = 3
 _LEAST_GAIN = 0.5  # in log likelihood
 

@@ -135,6 +135,7 @@ def _blank(b: Backend, reduced: Reduced, slots: int, frequencies: Array) -> Foun
     pooled = (None, None) if reduced.pool is None else (curves, zeros(rows))
     weighed = Evidence(
         each - math.inf,
+        each - math.inf,
         table,
         each,
         Scores(table, table, table, table, table, zeros(width)),
@@ -180,7 +181,7 @@ def _one_round(
     weighed = evidence(b, spectra, reduced, found, now.strict)
 
     # Older changes stay where they are while a doubtful newcomer distorts them.
-    doubtful = xp.any((new > 0) & (weighed.own < _KEEP_LENIENT + 3), axis=-1, keepdims=True)
+    doubtful = xp.any((new > 0) & (weighed.adjusted < _KEEP_LENIENT + 3), axis=-1, keepdims=True)
     young = (now.age < xp.where(now.strict, _STRICT_MOVES + 0 * now.age, _PHASE_ROUNDS)) & (
         changes.count(b) > 0
     )
@@ -191,10 +192,10 @@ def _one_round(
     moving = _compatible(b, changes, moves, options.apart)
     bonus = moves.gain * b.cast(moving & ((now.age < 2) & ~now.strict)[..., None])
     used, least = changes.used > 0, xp.where(now.strict, _KEEP + 0 * now.age, _KEEP_LENIENT)[..., None]
-    weak, rivals = used & (weighed.own + bonus < least), _rivals(b, found, weighed)
+    weak, rivals = used & (weighed.adjusted + bonus < least), _rivals(b, found, weighed)
     kept = _survivors(b, used, weak, weighed.own + bonus, new, rivals)
     # A weak change whose rival goes is weighed again where it stands, since the two hid each other.
-    moving = moving & ~(xp.any(rivals & ~kept[..., None, :], axis=-1) & (weighed.own < least))
+    moving = moving & ~(xp.any(rivals & ~kept[..., None, :], axis=-1) & (weighed.adjusted < least))
     after = b.flow.merge(moving, moves.changes, changes)._replace(used=b.cast(kept))
     after, new = in_order(b, tree_map(lambda a: padded(b, a, slots), after), padded(b, new, slots))
     frequencies = state.found.frequencies
@@ -205,7 +206,7 @@ def _one_round(
 
     # At the end of a phase: undo it if it added nothing, and otherwise propose again.
     ends = ~now.strict & (settled | (now.age >= _PHASE_ROUNDS) | (now.rounds >= _LENIENT_ROUNDS))
-    held, best = xp.sum(b.cast(weighed.own > _KEEP_LENIENT), axis=-1), xp.max(weighed.own, axis=-1)
+    held, best = xp.sum(b.cast(weighed.adjusted > _KEEP_LENIENT), axis=-1), xp.max(weighed.own, axis=-1)
     after = b.flow.select(
         ends & (now.phase > 1) & (held <= now.held) & (best <= now.best + 1), state.saved, after
     )

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from ..._backends import Array, Backend
-from ..vectors import inner, ratio, total
+from ..vectors import inner, ramp, ratio, total
 from . import dense, gls, mixture
 from .changes import Changes
 from .fit import Fit
@@ -16,6 +16,7 @@ _RAMP_PRICE = 3.0
 _POOL_PRICE = 1.0  # for the dense test, as a second look
 _SEARCH_PRICE = 1.6  # for looking beyond one step in white noise, on which the p-value is calibrated
 _PEAK_WIDTH = 3.0  # a step's posterior covers about this many rows, over its squared size
+_SHARED_PRICE = 0.6  # the kth strongest change pays this much less for each unit of log k
 _LOST = 2.0  # the log Bayes factor below which no series shows a change
 _POOL_PRIOR = 0.9  # that the dense projection has the noise of the usual column
 
@@ -33,6 +34,7 @@ class Projections(NamedTuple):
 
 class Evidence(NamedTuple):
     own: Array  # (..., K) and −∞ for a slot that is not used
+    adjusted: Array  # (..., K) see `step_up`
     inclusion: Array  # (..., K, W) the chance that each series moved
     design_effect: Array  # (..., K)
     scores: Scores
@@ -54,6 +56,18 @@ def design_effect(b: Backend, variance: Array, parts: Array) -> Array:
     shares `parts` of that. One series alone has none.
     """
     return 1 + b.xp.maximum(variance - 1, 0.0) * (1 - inner(b, parts, parts)[..., 0])
+
+
+def step_up(b: Backend, own: Array) -> Array:
+    """As in Simes' test: a change is as significant as any weaker one, at a level that grows with the rank.
+
+    Otherwise many like changes are pruned one by one, since each that goes makes the noise look slower.
+    """
+    xp, order = b.xp, ramp(b, own.shape[-1])
+    mine, theirs = own[..., None], own[..., None, :]
+    ahead = (theirs > mine) | ((theirs == mine) & (order <= order[:, None]))
+    ranked = own + _SHARED_PRICE * xp.log(xp.sum(b.cast(ahead), axis=-1))
+    return xp.max(xp.where(ahead.mT, ranked[..., None, :], mine), axis=-1)
 
 
 def _peak_width(b: Backend, changes: Changes, sides: Sides, rows: Array, z2: Array) -> Array:
@@ -168,4 +182,4 @@ def evidence(b: Backend, spectra: Spectra, reduced: Reduced, found: Fit, strict:
     places = xp.log(xp.maximum(total(b, observed_rows(b, reduced.series)), 2.0))
     own = log_factor + width - places - _RAMP_PRICE * b.cast(changes.length > 1) - _SEARCH_PRICE
     own = xp.where(changes.used > 0, own, -math.inf)
-    return Evidence(own, inclusion, effect, scores, shown, wins, loss, further)
+    return Evidence(own, step_up(b, own), inclusion, effect, scores, shown, wins, loss, further)
