@@ -36,7 +36,7 @@ OFF: dict[str, Callable[..., Any]] = {
 
 
 def alternating(seed: int) -> float:
-    """The share that is found of nine steps up and down, of 3σ in 4 of 24 columns. Random cases have fewer."""
+    """The share that is found of nine steps up and down, of 3σ in 4 of 24 columns."""
     rng = np.random.default_rng(seed)
     taus = np.cumsum(rng.integers(12, 22, 9))
     x = rng.standard_normal((taus[-1] + 15, 24))
