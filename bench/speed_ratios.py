@@ -164,12 +164,12 @@ def against_peers(shrink: int) -> Iterator[Row]:
     ):
         x = clear_change(rows, columns, "float64")
         times = [check(timing, int(0.4 * rows)) for timing in race(locating(x), lambda: peer(x))]  # noqa: B023
-        yield _row(f"{_shape(x)}, against {name}", times[1] / times[0], "× faster", *times)
+        yield _row(f"{_shape(x)}, against {name}", times[1] / times[0], "× the speed", *times)
     x = cpxp.simulate(T=600, p=500, scale=0, rho=0, rng=0).x
     add_five_changes(x[None], np.random.default_rng(0))
     ours, theirs = race(lambda: cpxp.segment(x).taus, lambda: peers.seeded_esac(x))
     name = f"`segment` on {_shape(x)}, against seeded ESAC"
-    yield _row(name, theirs.seconds / check(ours, CHANGES), "× faster", ours.seconds, theirs.seconds)
+    yield _row(name, theirs.seconds / check(ours, CHANGES), "× the speed", ours.seconds, theirs.seconds)
 
 
 def growth(shrink: int) -> Iterator[Row]:

@@ -16,7 +16,7 @@ from .options import flag, number, one_of
 class Adaptive:
     """The default method, which is this package's own: one regression, with a model of real noise.
 
-    Its answer does not depend on any column's offset, unit or sign, or on the order of the columns.
+    Its answer does not depend on any column's offset, unit or sign.
 
     Parameters
     ----------
