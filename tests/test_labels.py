@@ -95,3 +95,10 @@ def test_dates_out_of_order(form):
 def test_control_characters_are_spelt_out():
     fit = cpxp.locate(pd.DataFrame(data(), columns=["\x1b[2J", *NAMES[1:]]))
     assert "\\x1b[2J" in repr(fit) and "\x1b" not in repr(fit) + repr(fit.changed_columns())
+
+
+def test_a_frame_with_time_across_keeps_the_column_called_0():
+    x = np.random.default_rng(0).normal(size=(6, 40))
+    x[:, 25:] += 9
+    fit = cpxp.locate(pd.DataFrame(x), time_axis=1)
+    assert (fit.tau, fit.label, len(fit.projection)) == (25, 25, 40)

@@ -65,7 +65,8 @@ def turned(grid: Grid, notes: list[str]) -> Grid:
     if times_across(grid):
         rows = [i for i in numeric if names_a_time(grid.names[i])]
     else:
-        rows = [i for i in numeric if i or grid.names[0] or not any(grid.names[1:2])]
+        named = [name is not None and str(name) != "" for name in grid.names[:2]]  # the number 0 is a name
+        rows = [i for i in numeric if i or named != [False, True]]
     naming = sorted(set(range(len(grid.names))) - set(rows))
     notes += [f"left out column {quoted(grid.name(i))}" for i in naming if i in numeric and i > rows[0]][:3]
     naming = [i for i in naming if i < rows[0] or i not in numeric]
