@@ -27,9 +27,9 @@ def levels(ax: Any, picture: Picture, data: Data, column: int) -> None:
     line(ax, x, values)
     mean, seasonal = fitted_mean(picture, values, column, data.covariates), picture.diagnostics.get("periods")
     line(ax, x, mean, color=ACCENT, linewidth=1 if seasonal else 2, markersize=0, alpha=0.85)
-    ax.set_ylabel(short(picture.labels.column(column)), fontsize=8, **AS_TEXT)
-    if not picture.labels.columns and not picture.labels.grid and not picture.labels.tree:
-        ax.set_ylabel(f"column {column}", fontsize=8)
+    labels = picture.labels
+    named = labels.columns or labels.grid or labels.tree
+    ax.set_ylabel(short(labels.column(column)) if named else f"column {column}", fontsize=8, **AS_TEXT)
 
 
 def projection(ax: Any, picture: Picture) -> None:

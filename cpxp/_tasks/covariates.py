@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .._backends import Array, Backend, HostArray, is_native, is_traced, to_host
+from .._backends import Array, Backend, HostArray, is_traced, to_host
 from .._math.adaptive import covariates as known
 from .._panel import Source
-from .inputs import Data, Footprint, as_array, compute
+from .inputs import Data, Footprint, as_array, compute, on_host
 from .methods import Adaptive
 
 _ROWS_PER_COVARIATE = 4
@@ -32,8 +32,7 @@ def _checked(data: Data, covariates: Any) -> Array:
                 'covariates is being traced by JAX, but x is not a JAX array. Pass backend="jax".'
             )
         return b.cast(given).reshape(rows, count).mT
-    stored = to_host(given) if is_native(given) and not isinstance(given, np.ndarray) else given
-    values = HostArray(stored, np.float64).whole().reshape(rows, count)
+    values = on_host(given, np.float64).reshape(rows, count)
     if not np.isfinite(values).all():
         row, column = np.argwhere(~np.isfinite(values))[0]
         raise ValueError(

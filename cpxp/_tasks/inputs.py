@@ -114,6 +114,12 @@ def as_array(x: Any, name: str = "x") -> Any:
     return x
 
 
+def on_host(x: Any, dtype: Any) -> np.ndarray:
+    """The whole of a small array, wherever it is stored, with NaN for a masked cell."""
+    stored = to_host(x) if is_native(x) and not isinstance(x, np.ndarray) else x
+    return HostArray(stored, dtype).whole()
+
+
 def leading(x: Any) -> Any:
     """The array whose library, device and precision the work follows."""
     if not isinstance(x, Joined):

@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backends import Array, Backend, HostArray, choose, is_native, is_traced, to_host, tree_map
+from .._backends import Array, Backend, HostArray, choose, is_traced, to_host, tree_map
 from .._math.estimate import INVALID
 from .._math.monitor import learn, watch
 from .._panel import Source
-from .inputs import BadCell, accept, as_array, require_room, why_invalid
+from .inputs import BadCell, accept, as_array, on_host, require_room, why_invalid
 from .options import number
 
 FEWEST_ROWS = 30
@@ -109,8 +109,7 @@ def updated(watcher: Watcher, rows: Any, omit: bool, one_series: bool) -> tuple[
     rows, like = as_array(rows, "rows"), watcher.like
     b = choose(like, "jax" if is_traced(rows) else None)
     if not b.holds(rows) or isinstance(rows, np.generic):
-        stored = to_host(rows) if is_native(rows) and not isinstance(rows, np.ndarray) else rows
-        rows = HostArray(stored, f"f{b.itemsize}").whole()
+        rows = on_host(rows, f"f{b.itemsize}")
     rows = _shaped(rows, tuple(like.shape), one_series)
     if isinstance(rows, np.ndarray) or (b.room.on_cpu and not is_traced(rows)):
         _require_usable(to_host(rows), omit, like.ndim - 1)
