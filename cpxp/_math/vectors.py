@@ -97,6 +97,11 @@ def mean_square(b: Backend, a: Array) -> Array:
     return inner(b, a, a) / a.shape[-1]
 
 
+def unit_scale(b: Backend, a: Array) -> Array:
+    """What gives each series a mean square of one."""
+    return 1 / (b.xp.sqrt(mean_square(b, a)) + 1e-6)
+
+
 def along(b: Backend, a: Array, index: Array) -> Array:
     """The entries of `a` at `index` on the last axis. The other axes broadcast, and `index` may be floats."""
     xp, index = b.xp, b.as_index(index)

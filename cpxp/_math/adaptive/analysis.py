@@ -12,11 +12,13 @@ from ..vectors import along, ramp, ratio, total
 from . import calibration, covariates, diagnostics, effects, iid, inference
 from .events import Events, events
 from .fit import design
+from .found import Found, trimmed
 from .mixture import Census
 from .options import Options
 from .prepare import Reduced, observed_rows, prepare
-from .screen import Layout, Passed, Screened, screen
-from .search import SLOTS, Found, blank_result, search, trimmed
+from .sample import Layout
+from .screen import Passed, Screened, screen
+from .search import SLOTS, nothing_found, search
 from .spectra import dictionary
 from .summary import Summary, summarise
 
@@ -28,7 +30,7 @@ LEAST_WINDOW = 6 * SLOTS  # rows. In fewer, the slots could follow values that a
 
 
 class Analysis(NamedTuple):
-    reduced: Reduced  # without its pool
+    reduced: Reduced
     found: Found
     events: Events
     pvalues: Array  # (..., K) of each event, and one for a change that leads none
@@ -63,7 +65,7 @@ class _Attempt(NamedTuple):
 
 def _search(b: Backend, options: Options, reduced: Reduced) -> tuple[Reduced, Found, Array]:
     """Changes that find no slot pass for noise, and may hide the rest. Then a window of the rows is tried."""
-    xp, spectra = b.xp, dictionary(b, reduced.rows, options.serial)
+    xp, spectra, nothing = b.xp, dictionary(b, reduced.rows, options.serial), nothing_found(b, reduced)
 
     def attempt(last: _Attempt) -> _Attempt:
         best = xp.argmax(last.found.evidence.own, axis=-1)[..., None]
@@ -71,13 +73,13 @@ def _search(b: Backend, options: Options, reduced: Reduced) -> tuple[Reduced, Fo
             along(b, last.found.changes.middle, best),
             xp.maximum(last.window[1] / _SHRINK, float(min(LEAST_WINDOW, reduced.rows))),
         )
-        found = search(b, spectra, options, _within(b, reduced, *window))
+        found = search(b, spectra, options, _within(b, reduced, *window), nothing)
         evidence = xp.max(found.evidence.adjusted, axis=-1, keepdims=True)
         hidden = _pvalues(b, reduced, evidence)[..., 0] > calibration.LEVEL
         return _Attempt(found, window, last.crowded | found.crowded, found.crowded & hidden)
 
     whole = b.full((*reduced.batch, 1), _SHRINK * reduced.rows)
-    start = _Attempt(blank_result(b, reduced), (whole, whole), whole[..., 0] < 0, whole[..., 0] > 0)
+    start = _Attempt(nothing, (whole, whole), whole[..., 0] < 0, whole[..., 0] > 0)
     attempts = max(math.ceil(math.log(reduced.rows / (2 * LEAST_WINDOW), _SHRINK)), 0) + 1
     last = b.flow.repeat(attempt, start, attempts, lambda state: state.going)
     return _within(b, reduced, *last.window), trimmed(b, reduced, last.found), last.crowded
@@ -100,19 +102,21 @@ def _covariates(panel: Panel) -> Array:
 def _examine(
     b: Backend, screened: Screened, known: Array, options: Options, layout: Layout, gaps: bool
 ) -> Analysis:
-    reduced, found, crowded = _search(b, options, prepare(b, options, layout, screened, known))
+    reduced, found, crowded = _search(
+        b, options, prepare(b, options, layout, screened.raw, screened.varying, known)
+    )
     merged = events(b, found, reduced.rows)
     signal = b.xp.any(reduced.census.active > 0, axis=-1, keepdims=True)
     merged = merged._replace(evidence=b.xp.where(signal, merged.evidence, -math.inf))
     significant = _pvalues(b, reduced, found.evidence.adjusted) <= calibration.LEVEL
     return Analysis(
-        reduced._replace(pool=None),
+        reduced,
         found,
         merged,
         _pvalues(b, reduced, merged.evidence),
         crowded & (b.xp.count_nonzero(significant, axis=-1) >= _MANY),
         screened.kept,
-        _plain_scores(b, screened.raw, gaps),
+        _plain_scores(b, screened.raw[..., layout.components : layout.width, :], gaps),
         screened.valid,
         diagnostics.of_analysis(b, dictionary(b, reduced.rows, options.serial), reduced, found),
         None,
@@ -157,7 +161,7 @@ class _Event(NamedTuple):
     span: inference.Span
     moved: effects.Effects  # in the kept columns
     weights: Array  # (..., W, T) on their cells, which give those effects
-    shared: effects.Effects | None  # in the series that the passes took out of every column
+    shared: effects.Effects  # in the sample's components
 
 
 def _estimate(
@@ -180,7 +184,6 @@ def _event(
     analysis: Analysis,
     slot: Array | None,
     level: Array | float,
-    basis: Array | None,
     serial: bool,
 ) -> _Event:
     xp, (reduced, found, merged), among_all = b.xp, analysis[:3], slot is None
@@ -213,7 +216,11 @@ def _event(
         [b.full((*reduced.batch, given.regressors.shape[-2] - rise.shape[-1]), 0.0), rise], axis=-1
     )
     moved, weights = effects.of_panel(b, spectra, reduced, found, given, contrast, slot)
-    shared = None if basis is None else effects.of_basis(b, spectra, reduced, given, contrast, basis)
+    first = reduced.loadings.shape[-2] - analysis.kept.shape[-1]
+    shared, moved = (
+        tree_map(lambda a, part=part: a[..., part], moved) for part in (slice(first), slice(first, None))
+    )
+    weights = weights[..., first:, :]
     return _Event(summary, span, moved, weights, shared)
 
 
@@ -223,10 +230,7 @@ def describe(
     """The event in `slot` (..., 1); or the main one, whose pattern says how it stands among them all."""
     b, fixed, passed = panel.b, panel.constant(), analysis.passed
     event = functools.partial(_event, serial=options.serial)
-    basis = None if passed is None else effects.shared_series(passed)
-    summary, span, moved, weights, shared = panel.small(
-        event, analysis._replace(passed=None), slot, level, basis
-    )
+    summary, span, moved, weights, shared = panel.small(event, analysis._replace(passed=None), slot, level)
     importance = moved.z2 + b.eps
     if passed is not None:
         others = effects.of_dropped(fixed, span, passed, shared)

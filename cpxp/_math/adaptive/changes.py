@@ -33,6 +33,13 @@ class Changes(NamedTuple):
     def first(self, size: int) -> "Changes":
         return tree_map(lambda a: a[..., :size], self)
 
+    def among(self, b: Backend, others: "Changes") -> Array:
+        """(..., K): whether each is one of the `others`."""
+        same = (self.start[..., None] == others.start[..., None, :]) & (
+            self.end[..., None] == others.end[..., None, :]
+        )
+        return b.xp.any(same & (others.used[..., None, :] > 0), axis=-1)
+
     def neighbours(self, b: Backend, before: Array, after: Array, rows: float) -> tuple[Array, Array]:
         """The previous change's entry of `before`, or zero; and the next one's of `after`, or `rows`."""
         return shifted(b, before, 1), b.xp.where(shifted(b, self.used, -1) > 0, shifted(b, after, -1), rows)
@@ -43,13 +50,9 @@ class Changes(NamedTuple):
         return clip(b, rise, 0.0, self.used[..., None])
 
 
-def none(b: Backend, batch: tuple[int, ...], slots: int) -> Changes:
-    return Changes(*(b.full((*batch, slots), value) for value in (0.0, 1.0, 0.0)))
-
-
-def in_order(b: Backend, changes: Changes, flags: Array) -> tuple[Changes, Array]:
-    """Sorted by time, with `flags` (..., K) that go along."""
+def in_order(b: Backend, changes: Changes) -> Changes:
+    """Sorted by time."""
     xp = b.xp
     order = xp.argsort(xp.where(changes.used > 0, changes.middle, float("inf")), axis=-1, stable=True)
-    start, end, used, flags = (along(b, a, order) for a in (*changes, flags))
-    return Changes(start * used, xp.maximum(end * used, 1.0), used), flags * used
+    start, end, used = xp.unstack(along(b, xp.stack(changes), order))
+    return Changes(start * used, xp.maximum(end * used, 1.0), used)

@@ -8,8 +8,8 @@ import numpy as np
 from ..._backends import Array, Backend
 from ..vectors import one_hot, ratio, total
 from . import gls
+from .found import Found
 from .prepare import Reduced
-from .search import Found
 from .seasons import SEASONS
 from .spectra import FAMILIES, Spectra
 
@@ -34,7 +34,7 @@ def of_analysis(b: Backend, spectra: Spectra, reduced: Reduced, found: Found) ->
         xp.ones_like(sampled[..., :1]),
         b.cast(xp.argmax(families, axis=-1)),
         mean(b.cast(model >= spectra.level.shape[0])),
-        total(b, reduced.census.active * reduced.census.factor),
+        total(b, reduced.census.active[..., reduced.loadings.shape[-2] :]),
         mean(1 / xp.maximum(found.evidence.scores.tails, 1.0)),
         xp.sort(periods, axis=-1)[..., -SEASONS:],
     )

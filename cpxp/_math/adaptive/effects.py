@@ -8,13 +8,12 @@ from typing import Any, NamedTuple
 from ..._backends import Array, Backend, Parts, Window, tree_map
 from ..._panel import Panel
 from ..vectors import differences, finite, ramp, ratio, t_to_z, total
-from . import gls, passes, seasons
-from .fit import likeliest
+from . import gls, passes
+from .found import Found
 from .inference import Span, of_slot
 from .passes import Products
 from .prepare import Reduced
 from .screen import Passed
-from .search import Found
 from .spectra import Spectra
 from .survey import UNEXPLAINED
 
@@ -97,22 +96,6 @@ def shared_series(passed: Passed) -> Array | None:
     return basis - basis[..., :1] if basis.shape[-2] else None
 
 
-def of_basis(
-    b: Backend, spectra: Spectra, reduced: Reduced, given: gls.Design, contrast: Array, basis: Array
-) -> Effects:
-    series, none = (
-        gls.cosines(b, seasons.without_patterns(b, basis, reduced.seasons.periods)),
-        0 * basis[..., 0],
-    )
-    estimates = gls.estimate(b, spectra, given, series, none, none + reduced.rows)
-    noise = likeliest(
-        b, given, estimates, gls.log_posterior(b, estimates, gls.base_prior(b, spectra)), series
-    )
-    effect = (noise.coefficients @ contrast[..., None])[..., 0]
-    variance = (_combinations(b, given, noise.model, contrast) @ contrast[..., None])[..., 0] * noise.variance
-    return Effects(ratio(b, effect * effect, variance), effect, variance)
-
-
 def _solve(xp: Any, sums: Products) -> tuple[Array, Array, Array]:
     """The step's estimate, its information and the residual sum of squares, beside any clear trend."""
     tt, gg = xp.maximum(sums.tt, 1e-12), xp.maximum(sums.gg, 1e-12)
@@ -178,7 +161,7 @@ def of_dropped(panel: Panel, span: Span, passed: Passed, moved: Effects | None) 
         own = strip.per_column(_from_products, (sums[0].x, sums))
         own = own._replace(z2=t_to_z(b, finite(b, own.z2), xp.maximum(sums[0].n - 3, 1.0)))
         return Parts(
-            joined=own if moved is None else _with_shared(b, own, xp.stack(column.loadings, axis=-2), moved)
+            joined=own if not shared else _with_shared(b, own, xp.stack(column.loadings, axis=-2), moved)
         )
 
     return panel.in_strips(on_strip).joined

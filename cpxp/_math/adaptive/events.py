@@ -6,7 +6,8 @@ from typing import NamedTuple
 from ..._backends import Array, Backend
 from ..estimate import GRADUAL, STEP, TRANSIENT
 from ..vectors import along, differences, ramp
-from .search import Found
+from .found import Found
+from .gls import diagonal
 
 _TOUCH = 4  # rows, and three quarters of the length of ramps
 _PARALLEL = 0.25  # the least squared cosine between two changes that continue each other
@@ -33,7 +34,7 @@ class Events(NamedTuple):
 def _together(b: Backend, found: Found, paths: Array, holds: Array) -> Array:
     xp, changes = b.xp, found.changes
     start, end, length = (a[..., None] for a in (changes.start, changes.end, changes.length))
-    reach, own = _TOUCH + xp.floor((length + length.mT - 2) * 0.75), xp.linalg.diagonal(paths)[..., None]
+    reach, own = _TOUCH + xp.floor((length + length.mT - 2) * 0.75), diagonal(b, paths)[..., None]
     related = (paths * paths.mT > _PARALLEL * own * own.mT) | (xp.abs(start - start.mT) <= 2 * _TOUCH)
     linked = b.cast(
         (start < end.mT + reach) & (start.mT < end + reach) & related & holds[..., None] & holds[..., None, :]

@@ -1,10 +1,9 @@
 """Common factors: principal components of the differences, in which a step is a single row."""
 
-from typing import NamedTuple
-
 from ..._backends import Array, Backend
-from ..vectors import centred, clip, differences, finite, mean_square, ramp, ratio, tail_sums, total
+from ..vectors import centred, clip, differences, finite, mean_square, ratio, total, unit_scale
 from .clean import Columns, impute
+from .components import Components, components
 
 MOST_FACTORS = 8
 _ROWS_PER_FACTOR = 16
@@ -15,34 +14,19 @@ _LEAST_UNIQUENESS = 0.03  # the share of a column's variance that is taken to be
 _REFITS = 3
 
 
-class Components(NamedTuple):
-    loadings: Array  # (..., n, r) orthonormal, or zero for a component that noise could give
-    count: Array  # (..., 1) of those that are not zero, which come first
-
-
-def components(
-    b: Backend, series: Array, active: Array, most: int, edge: float, overlap: float
-) -> Components:
-    """Of `series` (..., n, T), those whose eigenvalues pass `edge` times the largest that noise gives."""
-    xp, rows = b.xp, series.shape[-1]
-    series, count = finite(b, series), total(b, active.mT)[..., 0]
-    values, vectors = (xp.flip(a, axis=-1)[..., :most] for a in b.kernels.eigh(series @ series.mT))
-    left = xp.sum(series * series, axis=(-2, -1))[..., None] - b.kernels.cumsum(values)
-    noise = left / xp.maximum(count - 1 - ramp(b, most), 1.0) * (1 + xp.sqrt(overlap * count / rows)) ** 2
-    passes = (values > edge * noise + b.eps * rows) & (4 * (ramp(b, most) + 1) <= count)
-    kept = b.cast(tail_sums(b, b.cast(passes)) > 0)
-    return Components(vectors * kept[..., None, :], total(b, kept))
-
-
-def unit_scale(b: Backend, series: Array) -> Array:
-    return 1 / (b.xp.sqrt(mean_square(b, series)) + 1e-6)
+def _clipped(b: Backend, moves: Array) -> Array:
+    """Centred, and with a step's row pulled in."""
+    xp, moves = b.xp, centred(b, moves)
+    variance = total(b, xp.minimum(moves * moves, 9 * mean_square(b, moves))) / moves.shape[-1]
+    limit = _LARGEST_MOVE * xp.sqrt(xp.minimum(variance, 2.0))
+    return centred(b, clip(b, moves, -limit, limit))
 
 
 def scores(b: Backend, sample: Columns) -> tuple[Array, Array]:
     """The factors (..., r, T) of a sample of columns, and how many of them are not zero (..., 1)."""
     xp, (*batch, width, rows) = b.xp, sample.values.shape
     most, count = min(MOST_FACTORS, width // 4, max(rows // _ROWS_PER_FACTOR, 1)), total(b, sample.active.mT)
-    moves = centred(b, clip(b, differences(sample.values), -_LARGEST_MOVE, _LARGEST_MOVE))
+    moves = _clipped(b, differences(sample.values))
     scale = unit_scale(b, moves)
     energy = xp.sum((moves * scale) ** 2, axis=-2, keepdims=True) / xp.maximum(count, 1.0)
     moves = moves / xp.sqrt(xp.maximum(energy, 1.0) / 2 + 0.5)  # one volatile row is not a factor
@@ -51,15 +35,16 @@ def scores(b: Backend, sample: Columns) -> tuple[Array, Array]:
         """A second turn weighs each column by its own noise, as factor analysis does."""
         series = moves * (scale := state[1])
         found = components(b, series, sample.active, most, _EDGE, _MOVES_OVERLAP)
-        left = series - found.loadings @ (found.loadings.mT @ series)
-        uniqueness = mean_square(b, left) / xp.maximum(1 - total(b, found.loadings**2), 0.1) ** 2
+        loadings = found.loadings(b)
+        left = series - loadings.mT @ (loadings @ series)
+        uniqueness = mean_square(b, left) / xp.maximum(1 - total(b, loadings.mT**2), 0.1) ** 2
         return scale, scale / xp.sqrt(clip(b, uniqueness, _LEAST_UNIQUENESS, 1.0)), found
 
-    untried = Components(b.full((*batch, width, most), 0.0), b.full((*batch, 1), 1.0))
+    untried = Components(b.full((*batch, most, width), 0.0), b.full((*batch, 1), 1.0))
     scale, _, found = b.flow.repeat(
         extract, (scale, scale, untried), 2, lambda state: state[2].count[..., 0] > 0
     )
-    loadings = found.loadings[..., : b.flow.bound(found.count, most)]
+    loadings = found.loadings(b).mT[..., : b.flow.bound(found.count, most)]
 
     def reimpute(series: Array) -> Array:
         common = loadings @ (loadings.mT @ series)
@@ -100,12 +85,8 @@ def remove(b: Backend, columns: Columns, factors: Array) -> tuple[Array, Array, 
 
     def refit(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         left, loadings, phi = state
-        moves = centred(b, differences(left))
-        limit = _LARGEST_MOVE * xp.sqrt(
-            total(b, xp.minimum(moves * moves, 9 * mean_square(b, moves))) / moves.shape[-1]
-        )
         level = (1 - phi) ** 2
-        score = level * (left @ factors.mT) + phi * (clip(b, moves, -limit, limit) @ factor_moves.mT)
+        score = level * (left @ factors.mT) + phi * (_clipped(b, differences(left)) @ factor_moves.mT)
         step = score / (level * squares + phi + b.eps)
         left = impute(b, left - step @ factors, columns.observed)
         roughness = ratio(

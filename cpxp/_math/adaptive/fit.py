@@ -2,14 +2,18 @@
 and the changes.
 """
 
+import math
 from typing import NamedTuple
 
 from ..._backends import Array, Backend
-from ..vectors import one_hot, total
+from ..vectors import ratio, total
 from . import gls, seasons
 from .changes import Changes
 from .prepare import Reduced
 from .spectra import Spectra
+
+_WAVE_MARGIN = 10.0  # by which a wave's χ² must pass the largest that chance gives
+_WHITE_VOTES = 2.0  # so that a few columns with a change of the wrong shape do not decide the usual noise
 
 
 class Noise(NamedTuple):
@@ -44,22 +48,14 @@ def design(b: Backend, spectra: Spectra, reduced: Reduced, changes: Changes) -> 
     return regressors, gls.design(b, spectra, gls.cosines(b, regressors), total(b, periods - 1)[..., 0])
 
 
-def likeliest(
+def _likeliest(
     b: Backend, given: gls.Design, found: gls.Estimates, log_posterior: Array, series: Array
 ) -> Noise:
-    model = b.xp.argmax(log_posterior, axis=-2)
-    pick = lambda table: b.xp.take_along_axis(
-        table,
-        b.xp.broadcast_to(model[..., None, None, :], (*model.shape[:-1], 1, *table.shape[-2:])),
-        axis=-3,
-    )[..., 0, :, :]
-    coefficients = pick(found.coefficients).mT
-    return Noise(
-        model,
-        pick(found.variance[..., None, :])[..., 0, :],
-        coefficients,
-        series - coefficients @ given.regressors,
-    )
+    xp, model = b.xp, b.xp.argmax(log_posterior, axis=-2)[..., None, :]
+    index = xp.broadcast_to(model[..., None, :, :], (*model.shape[:-1], *found.coefficients.shape[-2:]))
+    coefficients = xp.take_along_axis(found.coefficients, index, axis=-3)[..., 0, :, :].mT
+    variance = xp.take_along_axis(found.variance, model, axis=-2)[..., 0, :]
+    return Noise(model[..., 0, :], variance, coefficients, series - coefficients @ given.regressors)
 
 
 def _estimates(
@@ -71,14 +67,16 @@ def _estimates(
     )
 
 
-def fit(b: Backend, spectra: Spectra, reduced: Reduced, changes: Changes) -> Fit:
+def fit(b: Backend, spectra: Spectra, reduced: Reduced, series: Array, changes: Changes) -> Fit:
+    """`series` are the cosine coefficients of the panel's."""
     regressors, given = design(b, spectra, reduced, changes)
-    series = gls.cosines(b, reduced.series.values)
     found = _estimates(b, spectra, reduced, given, series)
     share = b.xp.maximum(total(b, reduced.sampled), 1.0) / reduced.census.columns(b)
     prior = gls.pooled_prior(b, spectra, found.log_likelihood, reduced.sampled, share)
+    # A factor or a component need not be like the columns.
+    prior = b.xp.where(reduced.census.factor[..., None, :] > 0, gls.base_prior(b, spectra), prior)
     log_posterior = gls.log_posterior(b, found, prior)
-    noise = likeliest(b, given, found, log_posterior, series)
+    noise = _likeliest(b, given, found, log_posterior, series)
     return Fit(changes, regressors, given, found, log_posterior, gls.probabilities(b, log_posterior), noise)
 
 
@@ -88,6 +86,29 @@ def without_changes(b: Backend, spectra: Spectra, reduced: Reduced, found: Fit) 
     return _estimates(b, spectra, reduced, given, noise.residual + noise.coefficients @ regressors)
 
 
-def chosen_models(b: Backend, found: Fit) -> Array:
-    """(..., 2M, W): one for each series' likeliest model."""
-    return one_hot(b, found.noise.model, found.posterior.shape[-2]).mT
+def errors(b: Backend, found: Fit, some: slice) -> Array:
+    """(..., W, n): the variances of `some` coefficients, under each series' likeliest model with unit innovations."""
+    variances, model = found.design.variances[..., some], found.noise.model[..., None]
+    index = b.xp.broadcast_to(model, (*model.shape[:-1], variances.shape[-1]))
+    return b.xp.take_along_axis(variances, index, axis=-2)
+
+
+def usual_model(b: Backend, reduced: Reduced, found: Fit) -> Array:
+    """(..., 1): the one that most of the sampled columns follow."""
+    votes = (found.posterior @ reduced.sampled[..., None])[..., 0]
+    white = b.cast(b.arange(0, votes.shape[-1]) == 0)
+    return b.xp.argmax(votes + _WHITE_VOTES * white, axis=-1, keepdims=True)
+
+
+def standing_waves(b: Backend, reduced: Reduced, found: Fit) -> Array:
+    """The frequencies of the waves that are still significant beside the changes, and zero for the others."""
+    xp, noise, frequencies, terms = b.xp, found.noise, reduced.seasons.frequencies, seasons.WAVE_TERMS
+    if not frequencies.shape[-1]:
+        return frequencies
+    waves, active = slice(1, 1 + terms * frequencies.shape[-1]), reduced.census.active[..., None]
+    z2 = ratio(b, noise.coefficients[..., waves] ** 2, errors(b, found, waves) * noise.variance[..., None])
+    chi2 = xp.sum(xp.reshape(z2, (*z2.shape[:-1], frequencies.shape[-1], terms)), axis=-1) * active
+    count, chance = xp.maximum(xp.sum(active, axis=-2), 1.0), 2 * math.log(reduced.rows) + _WAVE_MARGIN
+    in_many = xp.sum(chi2 - terms * active, axis=-2) > chance * xp.sqrt(count)
+    in_one = xp.max(chi2, axis=-2) > chance + terms + 2 * xp.log(count)
+    return xp.where(in_many | in_one | (found.changes.used[..., :1] == 0), frequencies, 0.0)

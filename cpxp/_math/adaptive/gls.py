@@ -22,7 +22,9 @@ class Design(NamedTuple):
     """R regressors, of which the first is the trend."""
 
     regressors: Array  # (..., R, T)
+    banded: Array  # the same `_in_bands`
     covariance: Array  # (..., 2M, R, R) of the coefficients, for innovations of unit variance
+    variances: Array  # (..., 2M, R) its diagonal
     logdet: Array  # (..., 2M, 1) of the information
     count: Array  # (..., 1, 1) of the parameters that are spent
 
@@ -69,10 +71,14 @@ def _products(b: Backend, spectra: Spectra, left: Array, right: Array) -> Array:
     return b.xp.reshape(found, (*found.shape[:-1], *within.shape[-2:]))
 
 
+def diagonal(b: Backend, matrices: Array) -> Array:
+    return b.xp.reshape(matrices, (*matrices.shape[:-2], -1))[..., :: matrices.shape[-1] + 1]
+
+
 def inverse(b: Backend, gram: Array) -> tuple[Array, Array]:
     """Of Gram matrices, with their log determinants (..., 1). A regressor that is zero is left out."""
     xp, eye = b.xp, b.xp.eye(gram.shape[-1], dtype=b.dtype, device=b.device)
-    own = xp.linalg.diagonal(gram)
+    own = diagonal(b, gram)
     present = own > b.tiny
     # Scaled to a unit diagonal, since the precisions span ten orders of magnitude.
     scale = xp.where(present, own * (1 + _ROUNDING * b.eps), 1.0) ** -0.5
@@ -89,17 +95,15 @@ def design(b: Backend, spectra: Spectra, regressors: Array, spent: Array) -> Des
     slope = trending[..., :1, :]
     level = trending - slope.mT * (slope / slope[..., :1])
     count = total(b, b.cast(xp.any(regressors != 0, axis=-1))) + spent[..., None]
+    covariance = xp.concat([level, trending], axis=-3)
     return Design(
         regressors,
-        xp.concat([level, trending], axis=-3),
+        banded,
+        covariance,
+        xp.maximum(diagonal(b, covariance), b.tiny),
         xp.concat([logdet + xp.log(slope[..., 0, :1]), logdet], axis=-2),
         count[..., None],
     )
-
-
-def unit_variances(b: Backend, given: Design) -> Array:
-    """(..., 2M, R): of the coefficients."""
-    return b.xp.maximum(b.xp.linalg.diagonal(given.covariance), b.tiny)
 
 
 @elementwise
@@ -117,7 +121,7 @@ def estimate(
 ) -> Estimates:
     """For `series` (..., n, T), each with a least variance and a count of observed cells, both (..., n)."""
     xp, banded, size = b.xp, _in_bands(b, spectra, series), spectra.precision.shape[0]
-    cross = _products(b, spectra, _in_bands(b, spectra, given.regressors), banded)
+    cross = _products(b, spectra, given.banded, banded)
     cross = xp.concat([cross, cross], axis=-3)
     coefficients, precision = given.covariance @ cross, both(b, spectra.precision)
     everything = precision @ xp.sum(banded * banded, axis=-2)
@@ -126,7 +130,7 @@ def estimate(
     df = xp.maximum(cells[..., None, :] - given.count, 1.0)
     variance = xp.maximum(everything - xp.sum(coefficients * cross, axis=-2), least) / df
     trends = b.cast(b.arange(0, 2 * size) >= size)[:, None]
-    trend = trends, coefficients[..., 0, :], unit_variances(b, given)[..., :1]
+    trend = trends, coefficients[..., 0, :], given.variances[..., :1]
     return Estimates(coefficients, variance, df, _log_likelihood(b, variance, df, given.logdet, trend))
 
 

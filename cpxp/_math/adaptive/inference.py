@@ -17,10 +17,10 @@ from ..vectors import (
 )
 from . import gls, mixture
 from .events import Events
+from .found import Found
 from .prepare import Reduced, observed_rows
 from .refine import with_neighbours
 from .scan import scan, step_information
-from .search import Found
 from .spectra import Spectra
 
 FAR = 1e4  # a loss at which a row is ruled out, and which still adds and subtracts safely
@@ -115,12 +115,8 @@ def _step_loss(
         mixture.DROPPED_Z2 + 0 * here.mT,
         xp.minimum(ratio(b, information, information @ here), 1 / b.eps),
     )
-    loss = mixture.loss_of_splits(b, reduced.census, z2, rest, relative, here) / along(
-        b, weighed.design_effect, slot
-    )
-    if weighed.dense_loss is None:
-        return loss
-    return xp.where(along(b, weighed.dense, slot), of_slot(b, weighed.dense_loss, slot), loss)
+    loss = mixture.loss_of_splits(b, reduced.census, z2, rest, relative, here)
+    return loss / along(b, weighed.design_effect, slot)
 
 
 def _side_variances(b: Backend, residual: Array, weight: Array, tau: Array, allowed: Array) -> Array:

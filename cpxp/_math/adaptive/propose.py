@@ -3,26 +3,12 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from ..._backends import Array, Backend
-from ..vectors import (
-    along,
-    differences,
-    inner,
-    mean_square,
-    moving_sum,
-    one_hot,
-    padded,
-    ramp,
-    ratio,
-    t_to_z,
-    total,
-)
-from . import contrasts, gls, mixture, scores
+from ..vectors import along, inner, mean_square, one_hot, padded, ramp, ratio, t_to_z, total
+from . import contrasts, gls, mixture
 from .changes import Changes, in_order
-from .fit import Fit, chosen_models
-from .prepare import Reduced
+from .fit import Fit, errors
+from .prepare import Reduced, observed_rows
 from .scan import step_information, step_scores
 from .screen import unless_steep
 from .spectra import Spectra
@@ -30,19 +16,21 @@ from .spectra import Spectra
 EDGE = 2  # rows that the first and the last level must have
 _CLEAR = 0.0  # the log Bayes factor from which any number of contrasts are proposed
 _PLAUSIBLE = -4.0  # and from which the best one is, as are the best steps
-_OBVIOUS = 5.0  # above it, a narrower contrast goes before a higher one, so that steps are not merged
-_GRADUAL = 3.0  # from which a wide contrast is first tried as a ramp
-_LOCAL = 8  # rows on each side that give the volatility
+_OBVIOUS = 5.0  # above it, the steepest contrast goes first, and a wide one is tried as a ramp
+_MOVED = 9.0  # the z² from which a series counts towards that steepness
+_ECHO = 10.0  # a contrast with so many times less z² than another may be its echo, and waits for it
+_LIGHTEST_TAILS = 20.0  # the index of the Student law that a single row is taken to have, at most
 _HUBER_TURNS, _POWER_TURNS = 2, 3
 _COMPONENT_PRICE = 4.0
-_BEST_STEPS = 2
 _MOST_INDEPENDENT = 30  # columns that the dense sum counts, since they may be correlated
+_BEST_STEPS = 2
+_FIRST, _LAST = 1e30, -2e9  # priorities
 
 
 def _series(b: Backend, reduced: Reduced, found: Fit) -> Array:
     """(..., W, T): the residual, with what may be a change put back: a mild trend, and at first the waves."""
     xp, noise = b.xp, found.noise
-    error = (gls.unit_variances(b, found.design)[..., None, :, 0] @ chosen_models(b, found))[..., 0, :]
+    error = errors(b, found, slice(1))[..., 0]
     z2 = xp.minimum(ratio(b, noise.coefficients[..., 0] ** 2, error * noise.variance), 1e9)
     first = b.cast(found.changes.count(b) == 0)[..., None, None]
     place = b.arange(0, found.fixed)
@@ -53,14 +41,15 @@ def _series(b: Backend, reduced: Reduced, found: Fit) -> Array:
 
 
 def _combined(b: Backend, reduced: Reduced, z2: Array) -> Array:
+    """(..., n): about the log Bayes factor, from the series' `z2` (..., W, n)."""
     count = b.xp.maximum(total(b, reduced.sampled), 1.0)
     mean = (reduced.sampled[..., None, :] @ z2)[..., 0, :] / count
     dense = mixture.dense_score(b, mean, count / (1 + count / _MOST_INDEPENDENT)) - 2
     return b.xp.maximum(mixture.sparse_score(b, reduced.census, z2), dense)
 
 
-def _leading_component(b: Backend, series: Array) -> Array:
-    """(..., 1, T), by power iteration from the series that varies most."""
+def leading_component(b: Backend, series: Array) -> Array:
+    """(..., 1, T). Many steps in the same few columns look like noise in each, but stand out in it."""
     start = b.xp.argmax(mean_square(b, series), axis=-2)
     component = one_hot(b, start, series.shape[-2]) @ series
 
@@ -71,14 +60,13 @@ def _leading_component(b: Backend, series: Array) -> Array:
     return b.flow.repeat(iterate, component, _POWER_TURNS, None)
 
 
-def _standardised_contrasts(b: Backend, reduced: Reduced, series: Array) -> tuple[Array, Array]:
-    """Of the `series` and then their leading component: z² (..., W + 1, N) against the variance that each
-    width has with no change, and the variance of the narrowest (..., W + 1, 1).
+def _contrasts(b: Backend, reduced: Reduced, series: Array) -> tuple[Array, Array]:
+    """Of the `series` and then their leading component, each (..., W + 1, N): the squared contrasts, and
+    those over the variance that their width has with no change.
     """
     xp, rows, columns = b.xp, reduced.rows, reduced.series
-    observed = xp.concat(
-        [columns.observed, xp.max(columns.observed * columns.active, axis=-2, keepdims=True)], axis=-2
-    )
+    series = xp.concat([series, leading_component(b, series)], axis=-2)
+    observed = xp.concat([columns.observed, observed_rows(b, columns)[..., None, :]], axis=-2)
     counts = observed if b.flow.possible(columns.observed == 0) else observed[..., :1, :]
     squares, usable = contrasts.squared_contrasts(
         b, *(b.kernels.laid_out(a.mT) for a in (series * observed, counts))
@@ -87,37 +75,56 @@ def _standardised_contrasts(b: Backend, reduced: Reduced, series: Array) -> tupl
     sizes = xp.maximum(contrasts.variances(b, squares, usable, rows, _HUBER_TURNS), floor)
     own = contrasts.growth(b, sizes)
     usual = own[..., :-1] @ columns.active / (xp.sum(columns.active, axis=-2, keepdims=True) + 2)
-    windows = b.array(rows / 2.0 ** np.arange(1, contrasts.levels(rows)))[:, None]
+    windows = rows / 2 ** (ramp(b, own.shape[-2])[:, None] + 1)
     null = xp.maximum(contrasts.null_variances(b, sizes[..., :1, :], own, usual, windows), floor)
     level = b.kernels.table(contrasts.grid, rows).level
-    return (squares / b.kernels.gather(null, level, -2)).mT, null[..., 0, :, None]
+    return squares.mT, (squares / b.kernels.gather(null, level, -2)).mT
 
 
-def contrast_heights(b: Backend, reduced: Reduced, series: Array) -> Array:
-    """(..., N): about each contrast's log Bayes factor.
+class Candidates(NamedTuple):
+    """Each is (..., n)."""
 
-    Many steps in the same few columns look like noise in each, but stand out in their principal component.
-    """
+    priority: Array  # −∞ for one that is not to be tried
+    tau: Array
+    width: Array  # of its contrast on each side
+    half: Array  # the rows on each side that its ramp takes
+
+
+def _is_free(b: Backend, changes: Changes, tau: Array, rows: int, apart: int) -> Array:
+    """(..., n): whether a change at each `tau` would leave room for the others and the ends."""
+    near = (b.xp.abs(tau[:, None] - changes.middle[..., None, :]) < apart) & (changes.used[..., None, :] > 0)
+    return ~b.xp.any(near, axis=-1) & (tau >= EDGE) & (tau <= rows - EDGE)
+
+
+def _of_contrasts(
+    b: Backend, reduced: Reduced, found: Fit, tails: Array, changes: Changes, apart: int
+) -> Candidates:
     xp, rows, grid = b.xp, reduced.rows, b.kernels.table(contrasts.grid, reduced.rows)
-    series = xp.concat([series, _leading_component(b, series)], axis=-2)
-    z2, narrowest = _standardised_contrasts(b, reduced, series)
-
-    energy = differences(series) ** 2
-    local = moving_sum(b, xp.minimum(energy / (2 * narrowest), 9.0), _LOCAL)
-    volatility = xp.maximum(local / moving_sum(b, b.full((rows - 1,), 1.0), _LOCAL), 1.0) ** 0.7
-    z2 = z2 / xp.where(grid.level <= 4, b.kernels.gather(volatility, grid.split - 1, -1), 1.0)
-
-    observed = reduced.series.observed[..., 1:]
-    energy = ratio(b, energy, xp.mean(energy, axis=-1, keepdims=True))[..., :-1, :] * observed
-    kurtosis = scores.of_the_others(b, scores.kurtosis(b, energy, total(b, observed)), reduced.sampled, 4.0)
-    kurtosis = xp.concat([kurtosis, xp.min(kurtosis, axis=-1, keepdims=True)], axis=-1)
+    tau, width = b.cast(grid.split), 2 ** b.cast(grid.level)
     shorter = b.cast(xp.minimum(grid.split - grid.low, grid.high - grid.split))
-    z2 = t_to_z(b, z2, scores.student_df(b, kurtosis)[..., None] * shorter**0.75)
-    shared = z2[..., -1, :] / 2 - _COMPONENT_PRICE
-    return xp.maximum(_combined(b, reduced, z2[..., :-1, :]), shared) - xp.log1p(rows / (2 * shorter))
+    squares, z2 = _contrasts(b, reduced, _series(b, reduced, found))
+    tails = xp.minimum(xp.concat([tails, xp.max(tails, axis=-1, keepdims=True)], axis=-1), _LIGHTEST_TAILS)
+    normal = t_to_z(b, z2, tails[..., None] * shorter**0.75)
+    heights = xp.maximum(
+        _combined(b, reduced, normal[..., :-1, :]), normal[..., -1, :] / 2 - _COMPONENT_PRICE
+    )
+    heights = xp.maximum(heights - xp.log1p(rows / (2 * shorter)), -1e9)
+    heights = xp.where(_is_free(b, changes, tau, rows, apart), heights, -math.inf)
+
+    largest = xp.where(heights > _CLEAR, xp.max(normal, axis=-2), -1.0)
+    clear = (largest > 0) & (_ECHO * largest >= xp.max(largest, axis=-1, keepdims=True))
+    best = heights == xp.max(heights, axis=-1, keepdims=True)
+    tried = clear | (best & ((heights > _PLAUSIBLE) | (changes.used[..., :1] == 0)))
+    # A step is steepest at the narrowest width, and a ramp at about its own length.
+    steepness = xp.sum(squares * b.cast(z2 > _MOVED), axis=-2) / width**2
+    priority = xp.where(heights > _OBVIOUS, _OBVIOUS + steepness, heights)
+    half = xp.minimum(width / 2, xp.minimum(tau, rows - tau) - EDGE) * b.cast(
+        (heights > _OBVIOUS) & (width > 4)
+    )
+    return Candidates(xp.where(tried, priority, -math.inf), tau + 0 * half, width + 0 * half, half)
 
 
-def step_heights(b: Backend, spectra: Spectra, reduced: Reduced, found: Fit) -> Array:
+def step_heights(b: Backend, spectra: Spectra, reduced: Reduced, found: Fit, tails: Array) -> Array:
     """(..., T): about the log Bayes factor of one more step, under the noise as it is fitted."""
     xp, rows, noise, changes = b.xp, reduced.rows, found.noise, found.changes
     precision, tau = gls.by_frequency(b, spectra, spectra.precision, noise.model), ramp(b, rows)
@@ -125,100 +132,58 @@ def step_heights(b: Backend, spectra: Spectra, reduced: Reduced, found: Fit) -> 
     middle, used = changes.middle[..., None], changes.used[..., None] > 0
     low = xp.max(xp.where(used & (middle < tau), middle, 0.0), axis=-2, keepdims=True)
     high = xp.min(xp.where(used & (middle >= tau), middle, float(rows)), axis=-2, keepdims=True)
-    whole, between = (
-        xp.maximum(tau * (1 - tau / rows), 0.5),
-        xp.maximum((tau - low) * (high - tau) / (high - low), 0.5),
-    )
-    gross, level = (
-        step_information(b, spectra, precision),
-        gls.of_model(b, spectra.level, noise.model)[..., None],
-    )
-    information = (
-        xp.maximum(gross - level * (whole - between), gross * between / whole) * noise.variance[..., None]
-    )
+    whole = xp.maximum(tau * (1 - tau / rows), 0.5)
+    between = xp.maximum((tau - low) * (high - tau) / (high - low), 0.5)
+    gross = step_information(b, spectra, precision)
+    taken = gls.of_model(b, spectra.level, noise.model)[..., None] * (whole - between)
+    information = xp.maximum(gross - taken, gross * between / whole) * noise.variance[..., None]
     z2 = ratio(b, step_scores(b, noise.residual * precision) ** 2 * b.cast(tau > 0), information)
-    return _combined(b, reduced, z2) - math.log(rows)
+    return _combined(b, reduced, t_to_z(b, z2, tails[..., None] * between)) - math.log(rows)
 
 
-def _is_free(b: Backend, changes: Changes, tau: Array, rows: int, apart: int) -> Array:
-    """(..., n): whether a change at each `tau` would leave room for the others and the ends."""
-    near = (b.xp.abs(tau[..., None] - changes.middle[..., None, :]) < apart) & (
-        changes.used[..., None, :] > 0
-    )
-    return ~b.xp.any(near, axis=-1) & (tau >= EDGE) & (tau <= rows - EDGE)
-
-
-def _peaks(b: Backend, curves: Array, apart: int) -> tuple[Array, Array]:
-    """The places and the heights (..., n · _BEST_STEPS) of the highest peaks of the `curves` (..., n, T)."""
-    xp, tau, found = b.xp, ramp(b, curves.shape[-1]), []
+def _of_steps(b: Backend, heights: Array, changes: Changes, apart: int) -> list[Candidates]:
+    """The best steps. A clear one goes before any contrast, and a plausible one after them all."""
+    xp, rows, found = b.xp, heights.shape[-1], []
+    heights = xp.where(_is_free(b, changes, ramp(b, rows), rows, apart), heights, -math.inf)
     for _ in range(_BEST_STEPS):
-        found.append((b.cast(xp.argmax(curves, axis=-1)), xp.max(curves, axis=-1)))
-        curves = xp.where(
-            xp.abs(tau - found[-1][0][..., None]) < max(curves.shape[-1] // 12, apart), -math.inf, curves
+        tau, height = (
+            b.cast(xp.argmax(heights, axis=-1, keepdims=True)),
+            xp.max(heights, axis=-1, keepdims=True),
         )
-    places, heights = zip(*found, strict=True)
-    return xp.concat(places, axis=-1), xp.concat(heights, axis=-1)
+        priority = xp.where(
+            height > _CLEAR, _FIRST, xp.where(height > _PLAUSIBLE, _LAST + 0 * tau, -math.inf)
+        )
+        found.append(Candidates(priority, tau, 0 * tau, 0 * tau))
+        heights = xp.where(xp.abs(ramp(b, rows) - tau) < max(rows // 12, apart), -math.inf, heights)
+    return found
 
 
-class _Offer(NamedTuple):
-    priority: Array  # (..., N) of the candidates that are left
-    changes: Changes
-    new: Array
+def take(b: Backend, candidates: Candidates, changes: Changes, apart: int) -> Changes:
+    """Fill the free slots by priority. Each that is taken rules out the candidates whose windows hold it."""
+    xp, slots = b.xp, changes.used.shape[-1]
+
+    def take_best(state: tuple[Array, Changes]) -> tuple[Array, Changes]:
+        priority, changes = state
+        best = xp.argmax(priority, axis=-1, keepdims=True)
+        tau, half = along(b, candidates.tau, best), along(b, candidates.half, best)
+        slot = ramp(b, slots) == total(b, changes.used)
+        new = Changes(tau - 1 - half, tau + half, xp.ones_like(tau))
+        shadow = xp.maximum(candidates.width + half * b.cast(candidates.width > 0), float(apart))
+        priority = xp.where(xp.abs(candidates.tau - tau) < shadow, -math.inf, priority)
+        return priority, Changes(*(xp.where(slot, *pair) for pair in zip(new, changes, strict=True)))
+
+    going = lambda state: xp.any(state[0] > -math.inf, axis=-1) & (state[1].used[..., -1] == 0)
+    return in_order(b, b.flow.repeat(take_best, (candidates.priority, changes), slots, going)[1])
 
 
 def propose(
-    b: Backend,
-    spectra: Spectra,
-    reduced: Reduced,
-    found: Fit,
-    further: Array | None,
-    changes: Changes,
-    apart: int,
-) -> tuple[Changes, Array]:
-    """The `changes` with further ones in their free slots, and one for each that is new.
-
-    `further` (..., T) is the dense test's evidence for one more step. With no change yet, there is always
-    one.
-    """
-    xp, rows, slots = b.xp, reduced.rows, changes.used.shape[-1]
-    grid = b.kernels.table(contrasts.grid, rows)
-    split, width = b.cast(grid.split), 2 ** b.cast(grid.level)
-    heights = contrast_heights(b, reduced, _series(b, reduced, found))
-    heights = xp.where(_is_free(b, changes, split, rows, apart), xp.maximum(heights, -1e9), -math.inf)
-    priority = xp.where(heights > _OBVIOUS, _OBVIOUS + (heights - _OBVIOUS) / width**1.5, heights)
-    is_best = (heights == xp.max(heights, axis=-1, keepdims=True)) & (
-        (heights > _PLAUSIBLE) | (changes.used[..., :1] == 0)
+    b: Backend, spectra: Spectra, reduced: Reduced, found: Fit, tails: Array, changes: Changes, apart: int
+) -> Changes:
+    """The `changes` with further ones in their free slots. With no change yet, there is always one."""
+    kinds = (
+        _of_contrasts(b, reduced, found, tails, changes, apart),
+        *_of_steps(b, step_heights(b, spectra, reduced, found, tails), changes, apart),
     )
-    priority = xp.where((heights > _CLEAR) | is_best, priority, -math.inf)
-
-    curves = [step_heights(b, spectra, reduced, found)] + (
-        [] if further is None else [further - 2 - math.log(rows)]
+    return take(
+        b, Candidates(*(b.xp.concat(each, axis=-1) for each in zip(*kinds, strict=True))), changes, apart
     )
-    free = _is_free(b, changes, ramp(b, rows), rows, apart)[..., None, :]
-    steps, step_height = _peaks(b, xp.where(free, xp.stack(curves, axis=-2), -math.inf), apart)
-    # The steps come last, and are given slots of their own.
-    joined = lambda a, c: xp.concat([a + xp.zeros_like(heights), c + xp.zeros_like(steps)], axis=-1)
-    priority = joined(priority, xp.where(step_height > _PLAUSIBLE, -1e10 + 0 * steps, -math.inf))
-    half = xp.minimum(xp.floor(width / 3), xp.minimum(split, rows - split) - EDGE) * b.cast(
-        (heights > _GRADUAL) & (width > 4)
-    )
-    tau, half, width = joined(split, steps), joined(half, 0.0), joined(width, 0.0)
-    reserved = min(steps.shape[-1], slots // 4)
-
-    def take(offer: _Offer) -> _Offer:
-        best, count = xp.argmax(offer.priority, axis=-1)[..., None], total(b, offer.changes.used)
-        at, reach, wide = (along(b, a, best) for a in (tau, half, width))
-        slot = one_hot(b, b.as_index(count[..., 0]), slots)
-        placed = (
-            xp.where(slot > 0, new, old)
-            for new, old in zip((at - 1 - reach, at + reach, slot), offer.changes, strict=True)
-        )
-        shadow = xp.where(width > 0, xp.maximum(width, xp.minimum(wide, rows / 8) / 2), 0.0)
-        gone = (xp.abs(tau - at) < xp.maximum(shadow, float(apart))) | (
-            (width > 0) & (count + 1 >= slots - reserved)
-        )
-        return _Offer(xp.where(gone, -math.inf, offer.priority), Changes(*placed), offer.new + slot)
-
-    going = lambda offer: xp.any(offer.priority > -math.inf, axis=-1) & (offer.changes.used[..., -1] == 0)
-    offer = b.flow.repeat(take, _Offer(priority, changes, 0 * changes.used), slots, going)
-    return in_order(b, offer.changes, offer.new)

@@ -8,16 +8,15 @@ from ..._backends import Array, Backend, elementwise
 from ..vectors import along, clip, cumulative, differences, inner, log_sum_exp, ramp, ratio, t_to_z, total
 from . import gls
 from .changes import LONGEST_RAMP, Changes
-from .fit import Fit, chosen_models, without_changes
+from .fit import Fit, errors, without_changes
 from .prepare import Reduced
 from .spectra import Spectra
 
-_LEAST_TAIL_INDEX = 3.0
+_LEAST_TAIL_INDEX, _GAUSSIAN = 3.0, 1e6
 _LARGEST_SQUARE = 25.0  # that a cell adds to a kurtosis, so that it describes the body and not a few outliers
 _LARGEST_KURTOSIS = 20.0  # that one column passes on to the others
 _UNSEEN_TAILS = 1.5  # a sample seldom shows all of its kurtosis
 _LOCAL = 8  # rows on each side that give the variance at a change
-_BEYOND_CHANCE = 9.0  # for the square of a local score
 _FEWEST_PAIRS = (
     0.2  # the share of a column's cells with an observed neighbour, below which imputed ones serve
 )
@@ -44,32 +43,23 @@ def local_scores(b: Backend, spectra: Spectra, reduced: Reduced, found: Fit) -> 
     return Moves(energy / scale + usable * (1 - mean / scale), usable)
 
 
-def kurtosis(b: Backend, energy: Array, count: Array) -> Array:
-    """(..., W): in excess, from so many squares (..., W, n) whose mean is one."""
-    capped = b.xp.minimum(energy, _LARGEST_SQUARE)
-    return (ratio(b, inner(b, capped, capped) * count, total(b, capped) ** 2) - 3)[..., 0]
-
-
-def of_the_others(b: Backend, own: Array, sampled: Array, fewest: float) -> Array:
-    """(..., W): the mean kurtosis of the sampled columns, without the series' own."""
-    votes = b.xp.minimum(own, _LARGEST_KURTOSIS) * sampled
-    return (total(b, votes) - votes) / b.xp.maximum(total(b, sampled) - sampled, fewest)
-
-
-def student_df(b: Backend, kurtosis: Array) -> Array:
-    return _LEAST_TAIL_INDEX + 6 / b.xp.maximum(kurtosis, 1e-4)
-
-
-def tail_index(b: Backend, spectra: Spectra, reduced: Reduced, found: Fit, moves: Moves) -> Array:
-    """(..., W): the degrees of freedom of a Student law with the series' own tails, or the others' if
-    heavier.
+def tail_index(
+    b: Backend, spectra: Spectra, reduced: Reduced, found: Fit, moves: Moves, strict: Array
+) -> Array:
+    """(..., W): the degrees of freedom of a Student law with the tails of the other sampled columns. If `strict`,
+    a series' own count where they are heavier, as does their error. Until then they may be missing changes.
     """
-    xp, count = b.xp, b.xp.maximum(total(b, moves.usable), 1.0)
-    own, voters = kurtosis(b, moves.energy, count), xp.maximum(total(b, reduced.sampled), 1.0)
+    xp, sampled, count = b.xp, reduced.sampled, b.xp.maximum(total(b, moves.usable), 1.0)
+    capped, voters = xp.minimum(moves.energy, _LARGEST_SQUARE), xp.maximum(total(b, sampled), 1.0)
+    own = (ratio(b, inner(b, capped, capped) * count, total(b, capped) ** 2) - 3)[..., 0]
+    votes = xp.minimum(own, _LARGEST_KURTOSIS) * sampled
+    others = (total(b, votes) - votes) / xp.maximum(voters - sampled, 2.0)
+    # A component is a mean of many columns, and has lighter tails than they do.
+    kurtosis = xp.maximum(_UNSEEN_TAILS * others * (1 - reduced.components), 0.0)
     error = xp.sqrt(24 * gls.of_model(b, spectra.width, found.noise.model) / count[..., 0])
-    pooled = _UNSEEN_TAILS * of_the_others(b, own, reduced.sampled, 2.0)
     doubt = error / xp.where(reduced.census.factor > 0, 2.0, 2 * xp.sqrt(voters))
-    return student_df(b, xp.maximum(xp.maximum(own - 2 * error * (1 - 1 / voters), pooled), 0.0) + doubt)
+    with_own = xp.maximum(own - 2 * error * (1 - 1 / voters), kurtosis) + doubt
+    return _LEAST_TAIL_INDEX + 6 / xp.maximum(xp.where(strict[..., None], with_own, kurtosis), 1e-4)
 
 
 class Sides(NamedTuple):
@@ -156,6 +146,11 @@ def variance_df(b: Backend, df: Array, changes: Changes, sudden: Array, rows: in
     return 1 / (1 / df + sudden * sudden / stretches)
 
 
+def held_values(b: Backend, rows: Array, duration: Array) -> Array:
+    """How many values a level of so many `rows` rests on, if each holds for its `duration`."""
+    return b.xp.maximum(rows / duration, 1.0)
+
+
 @elementwise
 def normal_scale(b: Backend, wald: Array, first: Array, first_df: Array, rest_df: Array, df: Array) -> Array:
     """The likelihood ratio under Student innovations, with the variance estimated on `df` degrees of freedom.
@@ -163,6 +158,7 @@ def normal_scale(b: Backend, wald: Array, first: Array, first_df: Array, rest_df
     The share `first` of the information lies in the change's own rows, where one large shock could mimic it.
     Of the two Student laws, the one with the heavier tail decides.
     """
+    first = b.xp.minimum(first, 1.0)
     robust = t_to_z(b, wald * first, first_df) + t_to_z(b, wald * (1 - first), rest_df)
     return b.xp.minimum(robust, t_to_z(b, wald, df)) * (1 - 0.5 / df)
 
@@ -193,52 +189,41 @@ class Scores(NamedTuple):
     z2: Array
     inflation: Array  # of each estimate's variance, by volatility
     observed: Array  # see `observed_information`
-    sudden: Array
-    unexplained: Array  # the sum of the local scores near the change, so far as they are beyond chance
+    sudden: Array  # the share of its information that lies at the change, and not in the levels
     tails: Array  # (..., W)
 
 
 def z_squared(
     b: Backend, spectra: Spectra, reduced: Reduced, found: Fit, sides: Sides, strict: Array
 ) -> Scores:
-    """Unless `strict` (...), it takes each series' likeliest noise as known and Gaussian."""
+    """Unless `strict` (...), each series' likeliest noise is taken as known, and a jump as no mere shock."""
     xp, changes, noise, estimates = b.xp, found.changes, found.noise, found.estimates
-    variances, used = gls.unit_variances(b, found.design)[..., found.fixed :], changes.used[..., None]
-    size, own = spectra.level.shape[0], variances.mT @ chosen_models(b, found)
-    white = xp.where(
-        noise.model[..., None, :] < size, variances[..., 0, :, None], variances[..., size, :, None]
-    )
-    sudden = clip(b, 1 - gls.of_model(b, spectra.level, noise.model)[..., None, :] * own / white, 0.0, 1.0)
+    variances, own = found.design.variances[..., found.fixed :], errors(b, found, slice(found.fixed, None)).mT
+    size, model = spectra.level.shape[0], noise.model[..., None, :]
+    white = xp.where(model < size, variances[..., 0, :, None], variances[..., size, :, None])
+    sudden = clip(b, 1 - gls.of_model(b, spectra.level, model) * own / white, 0.0, 1.0)
 
-    moves = local_scores(b, spectra, reduced, found)
-    tails = tail_index(b, spectra, reduced, found, moves)
+    moves, seen = local_scores(b, spectra, reduced, found), reduced.series.observed
+    tails = tail_index(b, spectra, reduced, found, moves, strict)
     inflation = sandwich(b, reduced, changes, sides, moves, tails, sudden)
-    seen = reduced.series.observed
     observed = b.flow.either(
         seen == 0, lambda: observed_information(b, seen, changes, sides, sudden), lambda: 1 + 0 * sudden
     )
+    used, length, index = changes.used[..., None], changes.length[..., None], tails[..., None, :]
     deflation = observed / inflation * used * reduced.census.active[..., None, :]
+    rows = sides.effective_rows[..., None] * observed
 
-    def lenient() -> Array:
-        wald = noise.coefficients[..., found.fixed :].mT ** 2 / (own * noise.variance[..., None, :])
-        return t_to_z(b, wald * deflation, estimates.df)
+    def over_all_models() -> Array:
+        each = lambda a: a[..., None, :, :]
+        unit, duration = variances[..., None], gls.both(b, spectra.duration)[:, None, None]
+        wald = estimates.coefficients[..., found.fixed :, :] ** 2 / (unit * estimates.variance[..., None, :])
+        df = variance_df(b, estimates.df, changes, sudden, reduced.rows)
+        laws = each(index * length), each(index) * held_values(b, each(rows), duration), each(df)
+        by_model = normal_scale(b, wald * each(deflation), unit / each(length), *laws)
+        z2 = over_models(b, found.log_posterior[..., None, :], by_model) * used
+        return z2 * joint_share(b, found, without_changes(b, spectra, reduced, found), wald, by_model, z2)
 
-    def in_full() -> Array:
-        wald = estimates.coefficients[..., found.fixed :, :] ** 2 / (
-            variances[..., None] * estimates.variance[..., None, :]
-        )
-        length, df = changes.length[..., None, :, None], tails[..., None, None, :]
-        # The tails were measured after the likeliest model's smoother, so rows count in units of its width.
-        rest = xp.minimum(
-            gls.both(b, spectra.spread)[:, None, None] + length - 1, sides.effective_rows[..., None, :, None]
-        )
-        rest = xp.maximum(rest / gls.of_model(b, spectra.width, noise.model)[..., None, None, :], 1.0)
-        first = xp.minimum(variances[..., None] / length, 1.0)
-        known = variance_df(b, estimates.df, changes, sudden, reduced.rows)[..., None, :, :]
-        each = normal_scale(b, wald * deflation[..., None, :, :], first, df * length, df * rest, known)
-        z2 = over_models(b, found.log_posterior[..., None, :], each) * used
-        return z2 * joint_share(b, found, without_changes(b, spectra, reduced, found), wald, each, z2)
-
-    excess = xp.maximum(moves.energy - _BEYOND_CHANCE, 0.0)
-    unexplained = _between(b, excess, changes.start - _LOCAL, changes.end + _LOCAL)
-    return Scores(b.flow.when(strict, in_full, lenient()), inflation, observed, sudden, unexplained, tails)
+    wald = noise.coefficients[..., found.fixed :].mT ** 2 / (own * noise.variance[..., None, :])
+    values = held_values(b, rows, gls.of_model(b, spectra.duration, model))
+    lenient = normal_scale(b, wald * deflation, own / length, _GAUSSIAN, index * values, estimates.df)
+    return Scores(b.flow.when(strict, over_all_models, lenient), inflation, observed, sudden, tails)

@@ -3,27 +3,22 @@
 Wide data also gives an even sample of its columns, which stands for all the rest.
 """
 
-import functools
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._backends import LONGEST_RUN, Array, Backend, Parts, Window, tree_map
+from ..._backends import LONGEST_RUN, Array, Backend, Parts, Window
 from ..._panel import Panel
-from ..vectors import centred, differences, finite, median, padded, ratio, shifted, total
-from . import contrasts, factors, passes
-from .clean import Columns, from_raw
+from ..vectors import centred, differences, finite, median, padded, ramp, ratio, shifted, total
+from . import contrasts, passes, sample
 from .gls import inverse
 from .options import Options
 from .passes import Cleaning
+from .sample import Layout, Shared
 from .seasons import line
 
-_WIDEST, _NARROWEST, _PANEL_CELLS = 128, 48, 2**17  # the reduced panel has so many cells, within these widths
-_SAMPLE_CELLS = 2**19
 _SHARDED_GATHER = 256  # columns that the devices exchange at a time
-_BASIS = 8  # series that are taken out before the contrasts: a trend, and principal components
-_BASIS_EDGE = 1.3  # times the Marchenko-Pastur edge
 _LEVELS_WEIGHT = 0.05  # in the regression on the basis, beside one for the differences
 _REACH = 7.0  # times the mean lesser difference, which is about 4.6 standard deviations
 _FEWEST_RUNS = 24
@@ -31,33 +26,17 @@ _STEEP = 100.0  # the z² of a trend that is half taken out. A milder one may be
 _QUOTAS = (0.15, 0.25, 0.55, 0.75, 1.0)  # cumulative: narrow contrasts, wide ones, and then `_Scan.steps`
 
 
-class Layout(NamedTuple):
-    """The columns of `Screened` are the chosen ones and then the sample."""
-
-    width: int  # the first so many are the reduced panel
-    chosen: int  # for their contrasts
-    sampled: int
-
-    @classmethod
-    def of(cls, rows: int, columns: int) -> "Layout":
-        width = min(_WIDEST, max(_NARROWEST, _PANEL_CELLS // rows))
-        if columns <= width:
-            return cls(columns, 0, columns)
-        return cls(width, width - width // 4, min(columns, max(_SAMPLE_CELLS // rows, width)))
-
-
 class Passed(NamedTuple):
     """What the passes leave for the effects."""
 
     cleaning: Cleaning
-    basis: Array  # (..., r, T) the series after the trend
+    basis: Array  # (..., r, T) the trend, and then the components
 
 
 class Screened(NamedTuple):
-    columns: Columns
-    kept: Array  # (..., width) which of the data's columns the reduced panel holds
-    raw: Array  # (..., width, T) those, as they are stored
-    dropped: Array  # (..., 1) how many others vary
+    raw: Array  # (..., n, T) the series of the `Layout`, as they are stored
+    kept: Array  # (..., kept) which of the data's columns the reduced panel holds
+    varying: Array  # (..., 1) how many columns are not constant, if some were dropped
     valid: Array  # (...)
     passed: Passed | None
 
@@ -65,15 +44,6 @@ class Screened(NamedTuple):
 def unless_steep(z2: Array) -> Array:
     """The share of a trend that is left in when changes are sought, since a step looks like a mild one."""
     return 1 / (1 + (z2 / _STEEP) ** 2)
-
-
-def _sample_order(columns: int, layout: Layout) -> np.ndarray:
-    """Evenly spaced columns, in an order such that the panel's own, and as many as it has, are even too."""
-    size = layout.sampled
-    wide = np.arange(layout.width) * size // layout.width
-    own = wide[np.arange(layout.width - layout.chosen) * layout.width // (layout.width - layout.chosen)]
-    order = np.concatenate([own, np.setdiff1d(wide, own), np.setdiff1d(np.arange(size), wide)])
-    return order * columns // size
 
 
 def _gather(panel: Panel, index: Array) -> Array:
@@ -89,23 +59,12 @@ def is_valid(b: Backend, squares: Array, moving: Array) -> Array:
     return b.xp.all(b.xp.isfinite(squares) & ((squares > b.tiny / b.eps) | (moving == 0)), axis=-1)
 
 
-def _basis(b: Backend, sample: Columns, options: Options) -> Array:
-    """(..., r, T): a trend, and the principal components of the sample once its mean AR(1) is taken out."""
-    xp, (*batch, width, rows) = b.xp, sample.values.shape
-    slope = xp.broadcast_to(line(b, rows), (*batch, 1, rows))
-    most = min(_BASIS - 1, rows // 4, width) * (options.factors or options.serial)
-    if not most:
-        return slope
-    series = sample.values * factors.unit_scale(b, sample.values)
-    energy = lambda a: xp.sum(a * a, axis=(-2, -1), keepdims=True)
-    phi = 1 - ratio(b, energy(differences(series)), 2 * energy(series))
-    whitened = centred(b, series[..., 1:] - phi * series[..., :-1])
-    scale = factors.unit_scale(b, whitened)
-    found = factors.components(b, whitened * scale, sample.active, most, _BASIS_EDGE, 1.0)
-    shared = found.loadings.mT @ (series * scale)
+def _basis(b: Backend, shared: Shared) -> Array:
+    """(..., r, T): a trend, and the components that are more than noise."""
+    series = shared.series * b.cast(ramp(b, sample.COMPONENTS) < shared.count)[..., None]
+    slope = b.xp.broadcast_to(line(b, series.shape[-1]), series[..., :1, :].shape)
     # Either none or all, so that few kernels are compiled.
-    shared = padded(b, shared * factors.unit_scale(b, shared), _BASIS - 1, -2)
-    return xp.concat([slope, shared], axis=-2) if b.flow.possible(found.count > 0) else slope
+    return b.xp.concat([slope, series], axis=-2) if b.flow.possible(shared.count > 0) else slope
 
 
 def _regression_weights(b: Backend, basis: Array) -> Array:
@@ -276,26 +235,22 @@ def screen(panel: Panel, options: Options) -> Screened:
         raw = panel.everything()
         cells = xp.where(xp.isnan(raw), 0.0, raw) if panel.omit else raw
         valid = is_valid(b, total(b, cells * cells)[..., 0], total(b, xp.abs(cells))[..., 0])
-        columns, none = panel.small(from_raw, raw, options.outliers), b.full((*panel.batch, 1), 0.0)
-        return Screened(columns, panel.evenly(panel.columns), raw, none, valid, None)
+        return Screened(raw, panel.evenly(panel.columns), b.full((*panel.batch, 1), 0.0), valid, None)
 
-    order = b.kernels.table(_sample_order, panel.columns, layout)
-    index, own = xp.broadcast_to(order, (*panel.batch, layout.sampled)), layout.width - layout.chosen
-    sample_raw = _gather(panel, index)
-    sample = from_raw(b, sample_raw, options.outliers)
-    basis = panel.small(_basis, tree_map(lambda a: a[..., : layout.width, :], sample), options)
+    order = b.kernels.table(sample.sampled_columns, panel.rows, panel.columns)
+    index, own = xp.broadcast_to(order, (*panel.batch, order.shape[0])), layout.kept - layout.chosen
+    sampled = _gather(panel, index)
+    shared = panel.small(sample.shared_series, sampled)
+    basis = _basis(b, shared._replace(count=shared.count * float(options.factors or options.serial)))
     cleaning, scan = _passes(panel, basis, options.outliers)
-    chosen = _choose(
-        b, _rankings(b, scan, order[: layout.width], panel.rows), index[..., :own], layout.chosen
-    )
-    raw, join = panel.gather(chosen), functools.partial(xp.concat, axis=-2)
-    columns = tree_map(lambda *parts: join(parts), panel.small(from_raw, raw, options.outliers), sample)
-    dropped = total(b, b.cast(scan.squares > 0)) - total(b, columns.active[..., : layout.width, 0])
+    rankings = _rankings(b, scan, order[: layout.kept], panel.rows)
+    chosen = _choose(b, rankings, index[..., :own], layout.chosen)
+    # A component is observed wherever any column is.
+    components = xp.where(xp.any(xp.isfinite(sampled), axis=-2, keepdims=True), shared.series, math.nan)
     return Screened(
-        columns,
+        xp.concat([components, panel.gather(chosen), sampled[..., : layout.kept, :]], axis=-2),
         xp.concat([chosen, index[..., :own]], axis=-1),
-        join([raw, sample_raw[..., :own, :]]),
-        xp.maximum(dropped, 0.0),
+        total(b, b.cast(scan.squares > 0)),
         is_valid(b, scan.squares, scan.moving),
         Passed(cleaning, basis),
     )

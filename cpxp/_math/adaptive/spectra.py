@@ -28,7 +28,7 @@ FAMILIES = (
 _PRIORS = (1.0, 0.15, 0.04, 0.06, 0.03, 0.06, 0.04, 0.04, 0.04, 0.03)  # of the families, up to a constant
 _BAND_SHARE = 7  # a band is about this small a part of its frequency
 _BOXCAR_FLOOR = 0.08  # fills the zeros of a moving average's spectrum, which real data never reaches
-_LONGEST_FILTER = 4096  # rows over which a filter's effective length is measured
+_LONGEST_FILTER = 1024  # rows over which a filter's effective length is measured
 
 
 class Spectra(NamedTuple):
@@ -39,7 +39,7 @@ class Spectra(NamedTuple):
     log_prior: Array  # (M,), as are the next four
     level: Array  # the precision at frequency zero
     width: Array  # the effective length of the smoother
-    spread: Array  # that of a whitened step, without its first row
+    duration: Array  # the rows for which a value holds: (1 + ρ) / (1 − ρ), for the lag-one autocorrelation ρ
     family: Array
     band: Array  # (T,) of each frequency
     members: Array  # (B, n) the frequencies in each band, filled up with frequency zero
@@ -132,17 +132,12 @@ def _smoother(precision: np.ndarray, level: np.ndarray, curvature: np.ndarray) -
     return np.where(gain.max(axis=1, keepdims=True) > 1e-9, gain, 1.0)
 
 
-def _lengths(rows: int, level: np.ndarray, offset: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`Spectra.width` and `Spectra.spread`."""
+def _widths(rows: int, level: np.ndarray, offset: np.ndarray) -> np.ndarray:
     size = min(rows, _LONGEST_FILTER)
-    at = np.maximum(np.arange(size + 1), 1) / size
-    log_precision, curvature = offset - log_spectra(at * rows, rows), _curvature(np.pi * at)
-    gain = _smoother(np.exp(log_precision), level, curvature) ** 2 * curvature / np.exp(log_precision)
-    width = np.where(level < 1 - 1e-9, np.clip(size / _kish(gain[:, 1:-1]), 1, size), 1.0)
-    # The causal half of the cepstrum gives the whitening filter.
-    causal = np.concatenate([[0.5], np.ones(size - 1), [0.5], np.zeros(size - 1)])
-    whitener = np.fft.irfft(np.exp(np.fft.rfft(np.fft.irfft(log_precision) * causal)))
-    return width, np.maximum(_kish(whitener[:, : size // 2].cumsum(axis=1)[:, 1:] ** 2), 1.0)
+    at = np.arange(1, size) / size
+    precision, curvature = np.exp(offset - log_spectra(at * rows, rows)), _curvature(np.pi * at)
+    gain = _smoother(precision, level, curvature) ** 2 * curvature / precision
+    return np.where(level < 1 - 1e-9, np.clip(size / _kish(gain), 1, size), 1.0)
 
 
 def _log_prior(rows: int) -> tuple[np.ndarray, np.ndarray]:
@@ -164,7 +159,10 @@ def _table(rows: int, serial: bool) -> Spectra:
     smoother = _smoother(precision, level, band_curvature) * (edges[:-1] > 0)
     variance = (smoother[:, 1:] ** 2 * band_curvature[1:] / precision[:, 1:]) @ sizes[1:, None] / (rows - 1)
     log_prior, family = _log_prior(rows)
-    each = (precision, smoother / np.sqrt(variance), log_prior, level, *_lengths(rows, level, offset), family)
+    power = sizes[1:] / precision[:, 1:]
+    duration = np.maximum(4 * power.sum(axis=1) / (power @ band_curvature[1:]) - 1, 1)
+    widths = _widths(rows, level, offset)
+    each = (precision, smoother / np.sqrt(variance), log_prior, level, widths, duration, family)
     members = edges[:-1, None] + np.arange(sizes.max())
     band, members = np.repeat(np.arange(len(sizes)), sizes), np.where(members < edges[1:, None], members, 0)
     curvature = np.r_[1.0, _curvature(np.pi * np.arange(1, rows) / rows)]

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._backends import Array, Backend, Parts
 from ..adaptive import clean, factors, gls, seasons
+from ..adaptive.components import components
 from ..adaptive.mixture import Census
 from ..adaptive.spectra import dictionary, log_spectra
 from ..vectors import along, average, centred, clip, finite, garrote, ramp, ratio, total
@@ -154,12 +155,13 @@ def _factors(b: Backend, innovations: Array, live: Array) -> Factors:
     if not (most := min(factors.MOST_FACTORS, columns // 4, rows // 16)):
         return Factors(deviation, recent[..., :0, :])
     if columns <= rows:
-        loadings, count = factors.components(b, recent.mT, varies[..., None], most, _FACTOR_EDGE, 1.0)
+        found = components(b, recent.mT, varies[..., None], most, _FACTOR_EDGE)
+        loadings = found.loadings(b).mT
     else:
-        scores, count = factors.components(b, recent, xp.ones_like(recent[..., :1]), most, _FACTOR_EDGE, 1.0)
-        loadings = recent.mT @ scores
+        found = components(b, recent, xp.ones_like(recent[..., :1]), most, _FACTOR_EDGE)
+        loadings = (found.loadings(b) @ recent).mT
         loadings = ratio(b, loadings, xp.sqrt(xp.sum(loadings * loadings, axis=-2, keepdims=True)))
-    return Factors(deviation, loadings[..., : b.flow.bound(count, most)].mT)
+    return Factors(deviation, loadings[..., : b.flow.bound(found.count, most)].mT)
 
 
 def _design_effect(b: Backend, series: Array, width: Array, factor_count: Array) -> Array:

@@ -1,0 +1,60 @@
+"""Principal components, and which of them are more than noise."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._backends import Array, Backend
+from ..vectors import finite, inner, ramp, ratio, tail_sums, total
+
+_SUBSPACE = 16  # vectors. A GPU's batched `eigh` is quick up to 32
+
+
+class Components(NamedTuple):
+    vectors: Array  # (..., r, n) orthonormal, the largest first
+    count: Array  # (..., 1) of those that noise could not give
+
+    def loadings(self, b: Backend) -> Array:
+        """(..., r, n): the vectors, with zero for those that noise could give."""
+        return self.vectors * b.cast(ramp(b, self.vectors.shape[-2]) < self.count)[..., None]
+
+
+def _first_guess(rows: int, size: int) -> np.ndarray:
+    """Series that favour no frequency, and are the same on every backend."""
+    return np.random.RandomState(0).standard_normal((size, rows))
+
+
+def _principal_axes(b: Backend, vectors: Array) -> tuple[Array, Array]:
+    """Of `vectors` (..., r, n); and their sums of squares, largest first."""
+    squares, turn = (b.xp.flip(a, axis=-1) for a in b.kernels.eigh(vectors @ vectors.mT))
+    distinct = b.cast(squares > 16 * b.eps * squares[..., :1])
+    return (turn * ratio(b, distinct, b.xp.sqrt(b.xp.abs(squares)))[..., None, :]).mT @ vectors, squares
+
+
+def _leading(b: Backend, series: Array, iterations: int) -> tuple[Array, Array]:
+    """Eigenvectors and eigenvalues of the Gram matrix of `series` (..., n, T), by subspace iteration."""
+    *batch, width, rows = series.shape
+    size = min(_SUBSPACE, width, rows)
+
+    def iterate(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        scores = _principal_axes(b, state[0] @ series)[0]
+        return _principal_axes(b, scores @ series.mT)
+
+    start = b.kernels.table(_first_guess, rows, size) @ series.mT, b.full((*batch, size), 0.0)
+    return b.flow.repeat(iterate, start, iterations if size < min(width, rows) else 2, None)
+
+
+def components(
+    b: Backend, series: Array, active: Array, most: int, edge: float, overlap: float = 1, iterations: int = 4
+) -> Components:
+    """Of `series` (..., n, T). One counts if its eigenvalue passes `edge` times the Marchenko-Pastur edge,
+    for rows of which `overlap` are worth one.
+    """
+    xp, rows, rank = b.xp, series.shape[-1], ramp(b, most) + 1
+    series, columns = finite(b, series), total(b, active.mT)[..., 0]
+    vectors, values = _leading(b, series, iterations)
+    vectors, values = vectors[..., :most, :], values[..., :most]
+    left = total(b, inner(b, series, series)[..., 0]) - b.kernels.cumsum(values)
+    largest = left / xp.maximum(columns - rank, 1.0) * (1 + xp.sqrt(overlap * columns / rows)) ** 2
+    passes = (values > edge * largest + b.eps * rows) & (4 * rank <= columns)
+    return Components(vectors, total(b, b.cast(tail_sums(b, b.cast(passes)) > 0)))
