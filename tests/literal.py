@@ -65,11 +65,13 @@ def column_factor(z2, share, slab):
     return np.exp(moved - both), both
 
 
-def likeliest_prior(z2):
-    p = len(z2)
+def visible_priors(p):
     grid = [(p**power, 4.0**k) for power in (-1, -0.75, -0.5, -0.25, 0) for k in range(-1, 6)]
-    visible = [(share, slab) for share, slab in grid if p * share * slab * min(2 * slab * share**0.5, 1) >= 8]
-    return max(visible, key=lambda prior: column_factor(z2, *prior)[1].sum())
+    return [(share, slab) for share, slab in grid if p * share * slab * min(2 * slab * share**0.5, 1) >= 8]
+
+
+def likeliest_prior(z2):
+    return max(visible_priors(len(z2)), key=lambda prior: column_factor(z2, *prior)[1].sum())
 
 
 def white_posterior(x, first):

@@ -113,7 +113,7 @@ def test_the_cuda_kernel_on_strided_arrays(stand_in, case):
     placed = cupy.asarray(np.repeat(case[0], 2, -2).mT.copy()).swapaxes(-1, -2)[..., ::2, :]
     with stand_in.count() as counts:
         check(placed, *case)
-    assert counts.names["fold"] == 1 or placed.ndim > 3
+    assert counts.names["fold"] in (1, 2) or placed.ndim > 3  # running sums over bands of rows take two
 
 
 def messy():

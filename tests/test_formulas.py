@@ -80,7 +80,7 @@ def test_a_pattern_is_found_and_removed(period):
 
 
 def test_the_mixture():
-    z2, census = 4 * normal(1, 12) ** 2, mixture.Census(np.ones(12), np.zeros(12), np.zeros(1))
+    z2, census = 4 * normal(1, 12) ** 2, mixture.Census(np.ones(12), np.zeros(12), np.zeros(1), np.ones(12))
     found = mixture.combine(b, census, z2)
     assert (found.prior.share.item(), found.prior.slab.item()) == pytest.approx(
         literal.likeliest_prior(z2[0])
@@ -101,7 +101,7 @@ def test_only_three_or_more_changes_share_the_price_of_their_columns():
 
 @pytest.mark.parametrize(("tails", "df"), [(5.0, 1e6), (1e6, 20.0)])
 def test_the_normal_scale_has_about_students_tail(tails, df):
-    z2 = scores.normal_scale(b, np.array(36.0), 1.0, tails, 1e6, df)
+    z2 = scores.normal_scale(b, np.array(36.0), np.ones(()), tails, 1e6, df)
     assert z2 == pytest.approx(stats.norm.isf(stats.t.sf(6, min(tails, df))) ** 2, rel=0.1)
 
 

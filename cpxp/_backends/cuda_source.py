@@ -6,7 +6,8 @@ from .pieces import leaves
 from .symbols import Program
 
 WARP = 32
-_BAND = 256  # rows that are summed apart, so that float32 sums do not drift
+_SUMMED = 256  # rows that are summed apart, so that float32 sums do not drift
+_LONG_STEP = 60  # operations, beyond which four rows at once take too many registers
 
 TYPES = {"bool": "bool", "float16": "__half", "float32": "float", "float64": "double"}
 for _bits, _word in ((8, "char"), (16, "short"), (32, "int"), (64, "long long")):
@@ -26,7 +27,8 @@ _FORMS = {
 LARGER = """template <typename Real>
 static __device__ __forceinline__ Real larger(Real a, Real c) { return c > a || c != c ? c : a; }"""
 
-# A thread has a column. A warp owns a row of `by_row`, so its sums need no atomics and are repeatable.
+# A thread has one column in one band of rows. A warp owns its entries of `by_row`, so those sums need no
+# atomics and are repeatable. Several cells are loaded before any is used, so the waits for memory overlap.
 _TEMPLATE = """{include}
 typedef {real} real;
 typedef long long whole;
@@ -34,24 +36,44 @@ typedef long long whole;
 
 extern "C" __global__ void fold(
     const {cell}* __restrict__ x, whole member_stride, whole row_stride, whole column_stride,
-    whole members, whole rows, whole columns, whole warps, whole fresh,
-    real* carried, real* out, real* by_row, real* by_run{parameters}
+    whole members, whole rows, whole columns, whole warps, whole bands, whole height, whole fresh,
+    real* __restrict__ carried, real* __restrict__ out,
+    real* __restrict__ by_row, real* __restrict__ by_run{parameters}
 ) {{
-    const whole warp = ((whole) blockIdx.x * blockDim.x + threadIdx.x) / {warp}, m = warp / warps;
+    const whole warp = ((whole) blockIdx.x * blockDim.x + threadIdx.x) / {warp};
+    const whole strip = warp % warps, m = warp / warps % members, band = warp / warps / members;
     const int lane = threadIdx.x % {warp};
     {endless}
-    if (m >= members) return;
-    for (whole first = warp % warps * {warp}; first < columns; first += warps * {warp}) {{
+    if (band >= bands) return;
+    const whole top = band * height, bottom = top + height < rows ? top + height : rows;
+    const whole size = bands * members * columns;
+    for (whole first = strip * {warp}; first < columns; first += warps * {warp}) {{
         const bool inside = first + lane < columns;
-        const whole j = inside ? first + lane : columns - 1, at = m * columns + j, size = members * columns;
+        const whole j = inside ? first + lane : columns - 1, at = (band * members + m) * columns + j;
+        const {cell}* column = x + m * member_stride + j * column_stride;
         {load}
-        for (whole band = 0; band < rows; band += {band}) {{
+        #pragma unroll 1
+        for (whole t = band ? top - {delays} : 0; t < top; ++t) {{
+            const real cell = {convert}(column[t * row_stride]);
+            {warm_up}
+        }}
+        #pragma unroll 1
+        for (whole start = top; start < bottom; start += {summed}) {{
             {clear}
-            const whole stop = band + {band} < rows ? band + {band} : rows;
-            #pragma unroll 4
-            for (whole t = band; t < stop; ++t) {{
-                const real cell = {convert}(x[m * member_stride + t * row_stride + j * column_stride]);
-                {step}
+            const whole stop = start + {summed} < bottom ? start + {summed} : bottom;
+            #pragma unroll 1
+            for (whole next = start; next < stop; next += {together}) {{
+                real cells[{together}];
+                #pragma unroll
+                for (int u = 0; u < {together}; ++u)
+                    cells[u] = {convert}(column[(next + u < stop ? next + u : next) * row_stride]);
+                #pragma unroll
+                for (int u = 0; u < {together}; ++u) {{
+                    const whole t = next + u;
+                    if (t >= stop) break;
+                    const real cell = cells[u];
+                    {step}
+                }}
             }}
             {flush}
         }}
@@ -90,6 +112,9 @@ def fold_source(program: Program, cell: str, real: str) -> str:
     load, clear, flush, store = [fetch(name, "j") for name in columns], [], [], []
     step = [fetch(name, "t") for name in rows]
     step += _statements(program)
+    # A later band first fills its delays from the rows above it.
+    delays = [f"past{i} = {name};" for i, name in enumerate(program.left) if i not in program.running]
+    warm_up = [*step, *delays] if delays else []
     for i, name in enumerate(program.left):
         load.append(f"real past{i} = fresh ? (real) 0 : carried[{i} * size + at];")
         step.append(f"past{i} = {name};")
@@ -105,7 +130,7 @@ def fold_source(program: Program, cell: str, real: str) -> str:
             f"real across{i} = inside ? {name} : (real) 0;",
             f"for (int by = {WARP // 2}; by; by /= 2) "
             f"across{i} += __shfl_down_sync(0xffffffffu, across{i}, by);",
-            f"if (!lane) by_row[({i} * members * warps + warp) * rows + t] += across{i};",
+            f"if (!lane) by_row[(({i} * members + m) * warps + strip) * rows + t] += across{i};",
         ]
     for i, name in enumerate(leaves(program.totals.by_run)):
         run, runs = program.run, f"((rows + {program.run - 1}) / {program.run})"
@@ -116,7 +141,7 @@ def fold_source(program: Program, cell: str, real: str) -> str:
             f"if (inside) by_run[(({i} * members + m) * {runs} + t / {run}) * columns + j] = run{i};",
             f"run{i} = 0; }}",
         ]
-    parts = {"load": load, "clear": clear, "step": step, "flush": flush, "store": store}
+    parts = {"load": load, "clear": clear, "warm_up": warm_up, "step": step, "flush": flush, "store": store}
     return _TEMPLATE.format(
         include="#include <cuda_fp16.h>" if cell == "float16" else "",
         convert="(real) __half2float" if cell == "float16" else "(real)",
@@ -124,8 +149,12 @@ def fold_source(program: Program, cell: str, real: str) -> str:
         cell=TYPES[cell],
         larger=LARGER,
         endless=_endless(real),
-        parameters="".join(f", const real* {n}s, whole {n}_outer, whole {n}_inner" for n in rows + columns),
+        parameters="".join(
+            f", const real* __restrict__ {n}s, whole {n}_outer, whole {n}_inner" for n in rows + columns
+        ),
         warp=WARP,
-        band=_BAND,
+        summed=_SUMMED,
+        delays=len(delays),
+        together=4 if len(program.lines) <= _LONG_STEP else 2,
         **{name: "\n".join(lines) for name, lines in parts.items()},
     )

@@ -15,7 +15,7 @@ from array_api_compat import cupy as compat
 
 from .base import Backend
 from .cuda_source import LARGER, TYPES, WARP, fold_source, formula_source
-from .folds import Carried, Folder, Step, Totals
+from .folds import LONGEST_RUN, Carried, Folder, Step, Totals
 from .kernels import Kernels
 from .numpy_ import NumPy, namespace
 from .pieces import Array, Window, leaves, tree_map
@@ -25,8 +25,8 @@ from .symbols import Program, formula, program
 
 _BLOCK = 128  # threads
 _MOST_WARPS = 8192  # enough to fill a large GPU, and each has a row of partial sums
-_FEWEST_THREADS = 2048  # with fewer columns than this a long series is summed sooner by whole-array calls
-_LONG = 4096  # rows
+_ENOUGH_WARPS = 2048  # with fewer, the rows are split into bands
+_LOWEST_BAND = 128  # rows
 _STAGED_UP_TO = 2**22  # bytes. `asarray` copies through pinned memory, which its pool then keeps
 _OVERLAPPED_FROM = 2**18  # bytes; a smaller copy is over before it could overlap anything
 
@@ -76,11 +76,22 @@ def _downloaded(arrays: list[Array]) -> list[np.ndarray]:
     return [piece.copy().view(a.dtype).reshape(a.shape) for piece, a in zip(pieces, arrays, strict=True)]
 
 
+def _band_height(code: Program, rows: int, warps: int) -> int:
+    bands = min(-(-_ENOUGH_WARPS // warps), rows // _LOWEST_BAND) if code.splits else 1
+    return rows if bands <= 2 else -(-rows // (bands * LONGEST_RUN)) * LONGEST_RUN
+
+
+def _joined(code: Program, out: Array) -> list[Array]:
+    """The bands' totals (n, bands, ...) as those of all the rows. The sums come before the maxima."""
+    if out.shape[1] == 1:
+        return list(out[:, 0])
+    sums = len(leaves(code.totals.sums))
+    return [*out[:sums].sum(axis=1), *(out[sums:].max(axis=1) if sums < len(out) else ())]
+
+
 class _Folder(Folder):
     def fuses(self, block: Array, cells: int) -> bool:
-        rows = block.shape[-2]
-        busy = rows <= _LONG or block.size // rows >= _FEWEST_THREADS
-        return bool(busy and block.dtype.name in TYPES and (block.ndim <= 3 or block.flags.c_contiguous))
+        return bool(block.dtype.name in TYPES and (block.ndim <= 3 or block.flags.c_contiguous))
 
     def fold(
         self, step: Step, block: Array, row: Any, column: Any, carried: Carried, cells: int
@@ -89,29 +100,35 @@ class _Folder(Folder):
             return super().fold(step, block, row, column, carried, cells)
         code, real, (*batch, rows, columns) = program(step, row, column), self.b.dtype, block.shape
         x = block.reshape(-1, rows, columns)
-        members = len(x)
+        members, kernel = len(x), _kernel(code, x.dtype.name, np.dtype(real).name)
         spread = lambda a, size: cupy.broadcast_to(self.b.cast(a), (*batch, size)).reshape(members, size)
         constants = [spread(a, rows) for a in leaves(row)] + [spread(a, columns) for a in leaves(column)]
         warps = max(1, min(-(-columns // WARP), _MOST_WARPS // members))
-        state = cupy.stack(carried) if carried else cupy.empty((len(code.left), *batch, columns), real)
-        out = cupy.empty((len(code.per_column), *batch, columns), real)
-        count = len(leaves(code.totals.by_row))
-        by_row = (cupy.zeros if count else cupy.empty)((count, *batch, warps, rows), real)
-        by_run = cupy.empty((len(leaves(code.totals.by_run)), *batch, -(-rows // code.run), columns), real)
-        sizes = map(np.int64, (members, rows, columns, warps, not carried))
-        arguments = (
-            x,
-            *_strides(x),
-            *sizes,
-            state,
-            out,
-            by_row,
-            by_run,
-            *(w for a in constants for w in (a, *_strides(a))),
+        bands = -(-rows // (height := _band_height(code, rows, members * warps)))
+        state, out = (
+            cupy.empty((len(a), bands, *batch, columns), real) for a in (code.left, code.per_column)
         )
-        kernel = _kernel(code, x.dtype.name, np.dtype(real).name)
-        kernel((-(-members * warps * WARP // _BLOCK),), (_BLOCK,), arguments)
-        return code.results(out, by_row.sum(axis=-2) if count else (), by_run), tuple(state)
+        count = len(leaves(code.totals.by_row))
+        by_run = cupy.empty((len(leaves(code.totals.by_run)), *batch, -(-rows // code.run), columns), real)
+
+        def launch(fresh: bool) -> Array:
+            by_row = (cupy.zeros if count else cupy.empty)((count, *batch, warps, rows), real)
+            sizes = map(np.int64, (members, rows, columns, warps, bands, height, fresh))
+            strided = (word for a in constants for word in (a, *_strides(a)))
+            arguments = (x, *_strides(x), *sizes, state, out, by_row, by_run, *strided)
+            kernel((-(-bands * members * warps * WARP // _BLOCK),), (_BLOCK,), arguments)
+            return by_row
+
+        if carried:
+            state[:, 1:], state[:, 0] = 0, cupy.stack(carried)
+        by_row = launch(not carried)
+        if bands > 1 and code.running:  # that gave each band's own sums, and the next starts from theirs
+            state[:, 1:] = state[:, :-1].cumsum(axis=1)
+            state[:, 0] = cupy.stack(carried) if carried else 0
+            by_row = launch(False)
+        return code.results(_joined(code, out), by_row.sum(axis=-2) if count else (), by_run), tuple(
+            state[:, -1]
+        )
 
 
 class _Kernels(Kernels):

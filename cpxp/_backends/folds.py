@@ -5,6 +5,8 @@ shaped (..., T) and (..., p), in which a last axis of one is broadcast and `None
 step's state is `past`. Because that offers only a delay and a running sum, the same step works on one cell
 at a time, as the compiled drivers run it, and on a whole block, as it is run here.
 
+In `maximum` and `minimum`, only a NaN in the first operand is sure to show.
+
 A step that gives sums `by_run` has an attribute `run`: 2, 4 or 8 rows. Its blocks start at multiples of that.
 """
 

@@ -36,6 +36,7 @@ class Program(NamedTuple):
     left: tuple[str, ...]  # what this row leaves for the next
     totals: Totals  # names, nested as the step returned them
     run: int = 1  # the rows in each of the sums `by_run`
+    running: tuple[int, ...] = ()  # which of `left` are running sums. The others are delays
 
     @property
     def per_column(self) -> list[tuple[str, bool]]:
@@ -45,8 +46,15 @@ class Program(NamedTuple):
         ]
 
     @property
-    def reads_rows(self) -> bool:
-        return bool(self.row_constants) or any("cell" in operands for _, _, operands in self.lines)
+    def splits(self) -> bool:
+        """Whether bands of rows can be folded apart: nothing that a row leaves depends on a running sum."""
+        depends = {self.left[i] for i in self.running}
+        for name, _, operands in self.lines:
+            if depends.intersection(operands):
+                if name in self.left:
+                    return False
+                depends.add(name)
+        return True
 
     def statements(
         self, forms: Mapping[str, str], number: Callable[[float], str]
@@ -89,6 +97,7 @@ class _Recorder:
     def __init__(self) -> None:
         self.lines: list[Any] = []
         self.left: list[str] = []
+        self.running: list[int] = []
 
     def record(self, operation: str, *operands: Any) -> _Symbol:
         words = tuple(a.name if isinstance(a, _Symbol) else float(a) for a in operands)
@@ -109,6 +118,7 @@ class _Recorder:
 
     def running_sum(self, a: _Symbol) -> _Symbol:
         total = a + _Symbol(self, f"past{len(self.left)}")  # type: ignore[operator]
+        self.running.append(len(self.left))
         self.left.append(total.name)
         return total
 
@@ -120,7 +130,8 @@ def _record(step: Step, row: Any, column: Any) -> Program:
     terms = step(recorder.namespace(_IN_STEPS), recorder, _Symbol(recorder, "cell"), *constants)
     names = tree_map(lambda symbol: symbol.name, terms)
     counts = len(leaves(row)), len(leaves(column))
-    return Program(tuple(recorder.lines), *counts, tuple(recorder.left), names, getattr(step, "run", 1))
+    left, run = tuple(recorder.left), getattr(step, "run", 1)
+    return Program(tuple(recorder.lines), *counts, left, names, run, tuple(recorder.running))
 
 
 def program(step: Step, row: Any, column: Any) -> Program:

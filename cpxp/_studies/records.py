@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-ENGINE = 3  # raised whenever the default method gives other answers; the first release stored none
+ENGINE = 4  # raised whenever the default method gives other answers; the first release stored none
 
 
 class Owner(NamedTuple):

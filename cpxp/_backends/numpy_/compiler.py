@@ -66,12 +66,7 @@ def _build(source: str, signature: str, name: str, folder: Path | None) -> Calla
 
     module = sys.modules[name] = types.ModuleType(name)  # Numba's cache finds the module by its name
     exec(compile(source, str(folder / "kernel.py") if folder else name, "exec"), vars(module))
-    options: Any = {
-        "nogil": True,
-        "error_model": "numpy",
-        "fastmath": {"contract"},
-        "cache": folder is not None,
-    }
+    options: Any = {"nogil": True, "no_cfunc_wrapper": True, "cache": folder is not None}
     return numba.njit(signature, **options)(module.kernel)
 
 
@@ -85,7 +80,7 @@ def _load_or_compile(source: str, signature: str) -> Callable[..., None]:
     import llvmlite.binding
     import numba
 
-    helpers = [Path(__file__).with_name(name) for name in ("helpers.py", "intrinsics.py")]
+    helpers = [Path(__file__).with_name(name) for name in ("vector_fold.py", "lanes.py", "transpose.py")]
     machine = (sys.version, platform.machine(), llvmlite.binding.get_host_cpu_name(), numba.__version__)
     identity = repr((source, signature, machine, [path.read_bytes() for path in helpers if path.exists()]))
     name = "cpxp_kernel_" + hashlib.sha256(identity.encode()).hexdigest()[:24]

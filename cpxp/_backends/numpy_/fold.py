@@ -1,6 +1,7 @@
 """The fold for large NumPy input: one compiled kernel, given tiles of the data on every core."""
 
 import functools
+import itertools
 import math
 import os
 from collections.abc import Callable
@@ -13,11 +14,12 @@ from ..pieces import Array, Window, leaves, tree_map
 from ..progress import progress
 from ..symbols import Program, program
 from . import compiler
-from .source import ROWS_SOURCE, STRIP, fold_source
+from .source import ROWS_SOURCE, SLOT, STRIP, fold_source
 
 _COMPILED_FROM = 2**23  # cells; a smaller job is done before Numba has been imported
 _TASK = 2**23  # cells, few enough that Ctrl-C is answered at once
-_TILE = 2**16  # cells that are copied into rows at a time, which stay in cache
+_CACHE_LINE = 64  # bytes
+_TILE, _TILE_ROWS = 2**17, 256  # cells that are copied into rows at a time, which stay in cache
 _BAND_BYTES = 2**18
 _LANES = 16  # columns that fill the widest vector
 
@@ -29,18 +31,9 @@ def compiled_from() -> float:
     return {"auto": _COMPILED_FROM, "always": 0, "never": math.inf}[setting]
 
 
-def _stored(dtype: np.dtype) -> np.dtype:
-    """The type under which the kernel sees the cells. Numba has no half precision."""
-    return np.dtype({"float16": "uint16", "bool": "uint8"}.get(dtype.name, dtype.name))
-
-
 @functools.lru_cache(maxsize=256)
 def _kernel(code: Program, cell: np.dtype, real: np.dtype) -> Callable[..., None]:
-    constants = [f"Array({real}, 2, 'C', readonly=True)"] * (code.row_constants + code.column_constants)
-    arguments = [f"Array({_stored(cell)}, 1, 'C', readonly=True)", "UniTuple(int64, 9)"]
-    results = [*[f"{real}[:, :, ::1]"] * 3, f"{real}[:, :, :, ::1]"]
-    signature = f"void({', '.join([*arguments, *results, *constants])})"
-    return compiler.compiled(fold_source(code, real.name, cell == np.float16), signature)
+    return compiler.compiled(fold_source(code, cell.name, real.name), "void(int64[::1], int64[::1])")
 
 
 @functools.cache
@@ -49,23 +42,88 @@ def _copier(itemsize: int) -> Callable[..., None]:
     return compiler.compiled(ROWS_SOURCE, f"void(Array({word}, 2, 'A', readonly=True), {word}[:, ::1])")
 
 
-def _flat(x: np.ndarray) -> tuple[np.ndarray, int, int, int]:
-    """The memory under `x` as one vector, with the place of its first cell and its two outer strides."""
-    strides = [
-        stride // x.itemsize if size > 1 else 0 for size, stride in zip(x.shape, x.strides, strict=True)
-    ]
-    lowest = x[tuple(slice(None, None, -1 if stride < 0 else 1) for stride in strides)]
-    reaches = [(size - 1) * stride for size, stride in zip(x.shape, strides, strict=True)]
-    memory = np.lib.stride_tricks.as_strided(
-        lowest, (sum(map(abs, reaches)) + 1,), (x.itemsize,), writeable=False
-    )
-    return memory, -sum(min(reach, 0) for reach in reaches), strides[0], strides[1]
+def _address(a: np.ndarray) -> int:
+    return int(a.__array_interface__["data"][0])
 
 
-def _by_member(a: np.ndarray, batch: list[int], size: int) -> np.ndarray:
-    """A constant as rows of `size`: one for each member, or one for them all."""
-    shape = (size,) if a.ndim == 1 else (*batch, size)
-    return np.ascontiguousarray(a if a.shape == shape else np.broadcast_to(a, shape)).reshape(-1, size)
+def _place(a: np.ndarray) -> tuple[int, int, int]:
+    """The address of an array, and its strides over the members and the next axis, or zero if shared."""
+    return _address(a), a.strides[0] * (a.shape[0] > 1), a.strides[1] * (a.shape[1] > 1)
+
+
+def _by_member(a: np.ndarray, batch: list[int]) -> np.ndarray:
+    """A constant as one row for each member, or one for them all."""
+    a = a if a.ndim == 1 or list(a.shape[:-1]) == batch else np.broadcast_to(a, (*batch, a.shape[-1]))
+    return np.ascontiguousarray(a).reshape(-1, a.shape[-1])
+
+
+class _Launch:
+    """The arrays of one fold, and the kernel's calls on parts of them."""
+
+    def __init__(
+        self, code: Program, block: np.ndarray, real: np.dtype, row: Any, column: Any, carried: Any
+    ) -> None:
+        *batch, self.rows, columns = block.shape
+        self.x = np.asarray(block).reshape(-1, self.rows, columns)
+        self.kernel, self.real, members = _kernel(code, block.dtype, real), real, len(self.x)
+        self.kinds, runs = len(leaves(code.totals.by_row)), -(-self.rows // code.run)
+        self.state, self.out = (
+            np.empty((len(a), members, columns), real) for a in (code.left, code.per_column)
+        )
+        self.by_run = np.empty((len(leaves(code.totals.by_run)), members, runs, columns), real)
+
+        constant = lambda a: _by_member(np.asarray(a, real), batch)
+        zero, lowest = np.zeros((1, 1), real), np.full((1, 1), -np.inf, real)
+        firsts = [*map(constant, carried)] if carried else [zero] * len(code.left)
+        firsts += [lowest if largest else zero for _, largest in code.per_column]
+        # The kernel has only their addresses, so they are held here.
+        self.held = rows, given, firsts = (
+            [*map(constant, leaves(row))],
+            [*map(constant, leaves(column))],
+            firsts,
+        )
+        given, firsts, finals = ([*map(_place, a)] for a in (given, firsts, [*self.state, *self.out]))
+        rest = [*map(_place, rows), *finals, *map(_place, self.by_run)]
+        self.first, self.later = (np.array([*given, *a, *rest], np.int64).ravel() for a in (firsts, finals))
+        self.slots = len(given) + len(firsts)
+
+    def __call__(self, task: tuple[tuple[int, int], ...]) -> np.ndarray:
+        """Folds some members, rows and columns, and gives their sums (members, kinds, T) by row."""
+        x, (some, band, strip) = self.x, task
+        by_row, buffer = (
+            np.zeros((some[1] - some[0], self.kinds, self.rows), self.real),
+            np.empty((self.slots + 1) * SLOT, self.real),
+        )
+        aligned = -(-_address(buffer) // _CACHE_LINE) * _CACHE_LINE
+
+        def run(
+            cells: tuple[int, int, int],
+            some: tuple[int, int],
+            band: tuple[int, int],
+            strip: tuple[int, int],
+            sums: np.ndarray,
+        ) -> None:
+            span = np.array([*cells, *some, *band, *strip, self.rows, _address(sums), aligned], np.int64)
+            self.kernel(span, self.later if band[0] else self.first)
+
+        if x.shape[2] == 1 or x.strides[2] == x.itemsize:
+            run((_address(x), *x.strides[:2]), some, band, strip, by_row)
+            return by_row
+        copier, word, height = _copier(x.itemsize), f"u{x.itemsize}", min(band[1] - band[0], _TILE_ROWS)
+        tile, width = np.empty(_TILE, word), _TILE // height
+        for m, j, t in itertools.product(range(*some), range(*strip, width), range(*band, height)):
+            down, across = (t, min(t + height, band[1])), (j, min(j + width, strip[1]))
+            cut = x[m, slice(*down), slice(*across)].view(word)
+            copier(cut, tile[: cut.size].reshape(cut.shape))
+            stride = cut.shape[1] * x.itemsize
+            run(
+                (_address(tile) - t * stride - j * x.itemsize, 0, stride),
+                (m, m + 1),
+                down,
+                across,
+                by_row[m - some[0]],
+            )
+        return by_row
 
 
 def _cuts(size: int, step: int) -> list[tuple[int, int]]:
@@ -90,47 +148,16 @@ class NumbaFolder(Folder):
     ) -> tuple[Totals, Carried]:
         if not self.fuses(block, cells):
             return self._in_bands(step, block, row, column, carried)
-        code, real, (*batch, rows, columns) = program(step, row, column), self.b.dtype, block.shape
-        x = np.asarray(block).reshape(-1, rows, columns).view(_stored(block.dtype))
-        members, kernel = len(x), _kernel(code, block.dtype, real)
-        constants = [_by_member(self.b.cast(a), batch, rows) for a in leaves(row)]
-        constants += [_by_member(self.b.cast(a), batch, a.shape[-1]) for a in leaves(column)]
-        state = np.zeros((len(code.left), members, columns), real)
-        if carried:
-            state[...] = np.reshape(carried, state.shape)
-        out = np.empty((len(code.per_column), members, columns), real)
-        by_row = np.zeros((len(leaves(code.totals.by_row)), members, rows), real)
-        by_run = np.empty((len(leaves(code.totals.by_run)), members, -(-rows // code.run), columns), real)
-        in_rows = columns == 1 or x.strides[2] == x.itemsize
-        copier, flat = None if in_rows else _copier(x.itemsize), _flat(x) if in_rows else None
-
-        def work(task: tuple[tuple[int, int], ...]) -> np.ndarray:
-            some, band, strip = task
-            across = np.zeros((len(by_row), some[1] - some[0], rows), real)
-            if flat is not None:
-                kernel(flat[0], (*flat[1:], *some, *band, *strip), state, out, across, by_run, *constants)
-                return across
-            assert copier is not None
-            height = min(band[1] - band[0], 256)
-            buffer = np.empty(_TILE, x.dtype)
-            for m in range(*some):
-                own = np.zeros((len(by_row), 1, rows), real)
-                for j in range(*strip, _TILE // height):
-                    for t in range(*band, height):
-                        cut = x[m, t : min(t + height, band[1]), j : min(j + _TILE // height, strip[1])]
-                        (high, wide), word = cut.shape, f"u{x.itemsize}"
-                        copier(cut.view(word), buffer[: cut.size].reshape(cut.shape).view(word))
-                        span = (-t * wide - j, 0, wide, m, m + 1, t, t + high, j, j + wide)
-                        kernel(buffer, span, state, out, own, by_run, *constants)
-                across[:, m - some[0]] = own[:, 0]
-            return across
-
-        for tasks in progress(rounds := self._plan(members, rows, columns), len(rounds), "cpxp"):
-            results = progress(self.b.flow.each(work, tasks), len(tasks), "cpxp")
+        code, real, (*batch, rows, columns) = program(step, row, column), np.dtype(self.b.dtype), block.shape
+        launch = _Launch(code, block, real, row, column, carried)
+        by_row = np.zeros((len(launch.x), launch.kinds, rows), real)
+        for tasks in progress(rounds := self._plan(len(launch.x), rows, columns), len(rounds), "cpxp"):
+            results = progress(self.b.flow.each(launch, tasks), len(tasks), "cpxp")
             for (some, band, _), across in zip(tasks, results, strict=True):
-                by_row[:, slice(*some), slice(*band)] += across[..., slice(*band)]
+                by_row[slice(*some), :, slice(*band)] += across[..., slice(*band)]
         shaped = lambda a: a.reshape(len(a), *batch, *a.shape[2:])
-        return code.results(shaped(out), shaped(by_row), shaped(by_run)), tuple(shaped(state))
+        outputs = map(shaped, (launch.out, by_row.swapaxes(0, 1), launch.by_run))
+        return code.results(*outputs), tuple(shaped(launch.state))
 
     def _in_bands(
         self, step: Step, block: Array, row: Any, column: Any, carried: Carried

@@ -33,6 +33,12 @@ class Changes(NamedTuple):
     def first(self, size: int) -> "Changes":
         return tree_map(lambda a: a[..., :size], self)
 
+    def only(self, b: Backend, slot: Array) -> "Changes":
+        """With none but the one in `slot` (...)."""
+        first = b.arange(0, self.used.shape[-1]) == 0
+        start, end = (along(b, a, slot[..., None]) for a in (self.start, self.end))
+        return Changes(b.xp.where(first, start, 0.0), b.xp.where(first, end, 1.0), self.used * b.cast(first))
+
     def among(self, b: Backend, others: "Changes") -> Array:
         """(..., K): whether each is one of the `others`."""
         same = (self.start[..., None] == others.start[..., None, :]) & (

@@ -87,7 +87,7 @@ def without_changes(b: Backend, spectra: Spectra, reduced: Reduced, found: Fit) 
 
 
 def errors(b: Backend, found: Fit, some: slice) -> Array:
-    """(..., W, n): the variances of `some` coefficients, under each series' likeliest model with unit innovations."""
+    """(..., W, n): the variances of `some` coefficients under each series' model, for unit innovations."""
     variances, model = found.design.variances[..., some], found.noise.model[..., None]
     index = b.xp.broadcast_to(model, (*model.shape[:-1], variances.shape[-1]))
     return b.xp.take_along_axis(variances, index, axis=-2)

@@ -11,7 +11,9 @@ from ..vectors import along, inner, log_sum_exp, ratio, total
 _SLABS = 4.0 ** np.arange(-1, 6)  # the prior variances of a moved column's z, from barely visible to plain
 _SHARES = 5  # of the columns that move, spaced evenly in the logarithm from one column to all
 _LONE_SLABS = _SLABS[3:]  # for a series that moves alone
-_FACTOR_PRIOR = 0.8  # that the one series which moves is a factor, beside one for all the columns
+_FACTOR_PRIOR = (
+    0.8  # that the one series which moves is a factor, or a component, beside one for all the columns
+)
 _FAINTEST = 8.0  # the prior leaves out changes whose expected z² over all the columns could never be seen
 _SURE = 30.0  # a log Bayes factor beyond which a column has moved, and its exponential need not be taken
 _RECURS, _RARE = 0.9, 0.25  # the chance that a column moves again, and how many new ones are expected to
@@ -29,6 +31,8 @@ class Census(NamedTuple):
     active: Array  # (..., W) zero for a series that is constant, or an unused place
     factor: Array  # (..., W) one for a factor's scores
     dropped: Array  # (..., 1) how many active columns the screen left out
+    sampled: Array = None  # (..., W) one for an active column that was not chosen for its looks
+    component: Array = None  # (..., W) one for a principal component of the sample, which is a `factor` too
 
     def columns(self, b: Backend) -> Array:
         """(..., 1): among how many a change was looked for."""
@@ -92,19 +96,29 @@ class Mixture(NamedTuple):
         return b.xp.logaddexp(self.one, self.discounted(b, design_effect)) - math.log(2)
 
 
-def combine(b: Backend, census: Census, z2: Array, rest: Array | float = DROPPED_Z2) -> Mixture:
-    """For K changes with `z2` (..., K, W), where the dropped columns have a mean z² of `rest` (..., K, 1)."""
+def combine(b: Backend, census: Census, z2: Array, rest: Array | None = None) -> Mixture:
+    """For K changes with `z2` (..., K, W), where the dropped columns have a mean z² of `rest` (..., K, 1).
+
+    If that is not known, a change in all the columns is judged by the sampled ones alone.
+    """
     xp, count, (powers, slabs, _) = b.xp, census.columns(b), b.kernels.table(_grid)
     shares = count**powers
     own = Prior(census.shares(b, shares[..., None])[..., None, :, :], slabs[:, None])
-    table = xp.sum(log_factor(b, z2[..., None, :], own), axis=-1)
-    table = table + census.dropped[..., None] * log_factor(b, rest, Prior(shares[..., None, :], slabs))
+    counted, dropped = 1.0, census.dropped[..., None]
+    if rest is None:
+        in_all = ((powers == 0) & (census.dropped > 0))[..., None, :]
+        counted = xp.where(in_all[..., None], census.sampled[..., None, None, :], 1.0)
+        rest, dropped = DROPPED_Z2, dropped * b.cast(~in_all)
+    table = xp.sum(log_factor(b, z2[..., None, :], own) * counted, axis=-1)
+    table = table + dropped * log_factor(b, rest, Prior(shares[..., None, :], slabs))
     # A faint change in many columns adds √(their number) to z, and a clear one in few adds its square.
     visible = count * shares * slabs * xp.minimum(2 * slabs * xp.sqrt(shares), 1.0) >= _FAINTEST
     table = xp.where(visible[..., None, :], table, -math.inf)
     best = xp.argmax(table, axis=-1)
-    factors = _FACTOR_PRIOR / xp.maximum(total(b, census.active * census.factor), 1.0)
-    lone_prior = xp.where(census.factor > 0, factors, 1 / count) * census.active + b.tiny
+    component = 0.0 if census.component is None else census.component
+    kinds = census.active * component, census.active * (census.factor - component)
+    shared = sum(_FACTOR_PRIOR * kind / xp.maximum(total(b, kind), 1.0) for kind in kinds)
+    lone_prior = shared + census.active * (1 - census.factor) / count + b.tiny
     return Mixture(
         log_sum_exp(b, table) - xp.log(total(b, b.cast(visible))),
         log_sum_exp(b, log_lone_factor(b, z2) + xp.log(lone_prior)[..., None, :]),

@@ -17,8 +17,6 @@ class Reduced(NamedTuple):
 
     series: Columns
     census: Census
-    sampled: Array  # (..., W) one for an active column that was not chosen for its looks
-    components: Array  # (W,) one for those
     loadings: Array  # (..., W − r, r) in the data's units, for the factors before they were given a unit
     seasons: Seasons
     covariates: Array  # (..., k, T)
@@ -26,6 +24,10 @@ class Reduced(NamedTuple):
     @property
     def rows(self) -> int:
         return int(self.series.values.shape[-1])
+
+    @property
+    def sampled(self) -> Array:
+        return self.census.sampled
 
     @property
     def batch(self) -> tuple[int, ...]:
@@ -84,5 +86,7 @@ def prepare(
     is_column = b.cast((place >= layout.components) & (place < width))
     dropped = xp.maximum(varying - total(b, active * is_column), 0.0) * float(bool(layout.chosen))
     sampled = active * is_column * b.cast(place >= layout.first_sampled)
-    census = Census(active, 1 - is_column + 0 * active, dropped)
-    return Reduced(series, census, sampled, b.cast(place < layout.components), loadings, found, covariates)
+    census = Census(
+        active, 1 - is_column + 0 * active, dropped, sampled, b.cast(place < layout.components) + 0 * active
+    )
+    return Reduced(series, census, loadings, found, covariates)

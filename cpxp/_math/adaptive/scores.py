@@ -46,8 +46,9 @@ def local_scores(b: Backend, spectra: Spectra, reduced: Reduced, found: Fit) -> 
 def tail_index(
     b: Backend, spectra: Spectra, reduced: Reduced, found: Fit, moves: Moves, strict: Array
 ) -> Array:
-    """(..., W): the degrees of freedom of a Student law with the tails of the other sampled columns. If `strict`,
-    a series' own count where they are heavier, as does their error. Until then they may be missing changes.
+    """(..., W): the degrees of freedom of a Student law with the tails of the other sampled columns.
+
+    A series' own tails may be changes that are still missing, so they count only if `strict`.
     """
     xp, sampled, count = b.xp, reduced.sampled, b.xp.maximum(total(b, moves.usable), 1.0)
     capped, voters = xp.minimum(moves.energy, _LARGEST_SQUARE), xp.maximum(total(b, sampled), 1.0)
@@ -55,7 +56,7 @@ def tail_index(
     votes = xp.minimum(own, _LARGEST_KURTOSIS) * sampled
     others = (total(b, votes) - votes) / xp.maximum(voters - sampled, 2.0)
     # A component is a mean of many columns, and has lighter tails than they do.
-    kurtosis = xp.maximum(_UNSEEN_TAILS * others * (1 - reduced.components), 0.0)
+    kurtosis = xp.maximum(_UNSEEN_TAILS * others * (1 - reduced.census.component), 0.0)
     error = xp.sqrt(24 * gls.of_model(b, spectra.width, found.noise.model) / count[..., 0])
     doubt = error / xp.where(reduced.census.factor > 0, 2.0, 2 * xp.sqrt(voters))
     with_own = xp.maximum(own - 2 * error * (1 - 1 / voters), kurtosis) + doubt

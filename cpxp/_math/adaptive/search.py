@@ -1,7 +1,7 @@
 """The search: a bounded number of rounds, each of which fits once, and then prunes, moves and proposes.
 
 Changes are kept or dropped by their lenient evidence, since one that is still missing makes the noise look
-persistent. The last round alone weighs them strictly, and drops none: what it doubts stays in the fit, and so
+persistent. They are weighed strictly only at the end, and what is then doubted stays in the fit, so that it
 cannot bring down the rest.
 """
 
@@ -20,10 +20,10 @@ from .propose import propose
 from .prune import KEEP, edited
 from .refine import Moves, refine
 from .spectra import Spectra
-from .statistic import Evidence, evidence
+from .statistic import DOUBTED, Evidence, evidence
 
 SLOTS = 24
-ROUNDS = 20
+ROUNDS = 21
 PHASES = 5  # of proposals
 MOVES = 4  # rounds of a phase in which changes may move
 _NEARLY_FULL = 5  # free slots, with no more than which there may be changes that found no room
@@ -56,7 +56,7 @@ def _reimputed(b: Backend, reduced: Reduced, found: Fit) -> Array:
 def _outcome(
     b: Backend, before: _Phase, found: Fit, weighed: Evidence, changes: Changes, now: Array
 ) -> _Phase:
-    """Of a phase that ends with `changes`. It is undone unless it added to the evidence, or a change with some."""
+    """Of a phase that ends with `changes`. It is undone unless it added evidence, or a change with some."""
     xp = b.xp
     worth = xp.sum(xp.maximum(weighed.own - KEEP, 0.0), axis=-1)
     added = xp.any(~found.changes.among(b, before.changes) & (weighed.own > 0), axis=-1)
@@ -89,11 +89,14 @@ def _one_round(
         phase.number <= 1 + b.cast(xp.any(frequencies > 0, axis=-1))
     )
     proposed = b.flow.when(
-        ends & promising & (phase.number <= PHASES) & (state.round < ROUNDS - MOVES),
+        ends & promising & (phase.number <= PHASES) & (state.round < ROUNDS - MOVES - 1),
         lambda: propose(b, spectra, reduced, found, weighed.scores.tails, changes, options.apart),
         changes,
     )
-    last = (ends & (proposed.count(b) == held)) | (state.round >= ROUNDS - 2)
+    # If the strict evidence doubts them all, they may have shared one change's. The best is weighed alone.
+    again = state.last & (count > 1) & (xp.max(weighed.adjusted, axis=-1) < DOUBTED)
+    proposed = b.flow.when(again, lambda: state.changes.only(b, xp.argmax(weighed.own, axis=-1)), proposed)
+    last = again | (ends & (proposed.count(b) == held)) | (state.round >= ROUNDS - 3)
 
     series = b.flow.either(
         (given.series.observed == 0) & searching[..., None, None],
@@ -103,7 +106,7 @@ def _one_round(
     noise, weighed = resized(b, (found.noise, weighed), (nothing.noise, nothing.evidence))
     crowded = state.found.crowded | (held >= SLOTS - _NEARLY_FULL)
     result = Found(state.changes, frequencies, noise, weighed, crowded)
-    return _State(proposed, series, phase, result, state.round + 1, last, state.last)
+    return _State(proposed, series, phase, result, state.round + 1, last, state.last & ~again)
 
 
 def nothing_found(b: Backend, reduced: Reduced) -> Found:

@@ -17,7 +17,7 @@ _SEARCH_PRICE = 1.6  # for looking beyond one step in white noise, on which the 
 _PEAK_WIDTH = 3.0  # a step's posterior covers about this many rows, over its squared size
 _SHARED_PRICE = 0.6  # the kth strongest change pays this much less for each unit of log k
 _LOST = 2.0  # the log Bayes factor below which no series shows a change
-_DOUBTED = -1.5  # the evidence below which a change in the last fit is taken for a trick of the noise
+DOUBTED = -1.5  # the evidence below which a change in the last fit is taken for a trick of the noise
 
 
 class Projections(NamedTuple):
@@ -61,7 +61,7 @@ def step_up(b: Backend, own: Array) -> Array:
 
 def decoys(b: Backend, own: Array) -> Array:
     """The price of being the best of several. Each doubted change shows that this noise can mimic one."""
-    doubted = b.cast((step_up(b, own) < _DOUBTED) & (own > -math.inf))
+    doubted = b.cast((step_up(b, own) < DOUBTED) & (own > -math.inf))
     return b.xp.log1p(total(b, doubted) - doubted)
 
 
@@ -77,7 +77,7 @@ def _project(
     """Each series' weight (..., K, W), which is its z over its standard error so far as it moved; and what it
     adds to the variance of the projection's estimate.
 
-    A change of the wrong shape shows in no series. While it is so `lost`, it looks where the level moves most.
+    A change of the wrong shape shows in no series. While so `lost`, it looks where the level moves most.
     """
     xp, noise, active = b.xp, found.noise, reduced.census.active[..., None, :]
     variances = found.design.variances[..., found.fixed :]
@@ -116,7 +116,7 @@ def evidence(b: Backend, spectra: Spectra, reduced: Reduced, found: Fit, strict:
     scores = z_squared(b, spectra, reduced, found, sides, strict)
     # The components of persistent noise are smooth curves, so only a step in one is evidence. Until the last
     # round they may still guide a ramp, which may be a step yet.
-    z2 = scores.z2 * (1 - b.cast(changes.length > 1)[..., None] * reduced.components)
+    z2 = scores.z2 * (1 - b.cast(changes.length > 1)[..., None] * census.component[..., None, :])
     scores = scores._replace(z2=b.flow.select(strict, z2, scores.z2))
     combined = mixture.combine(b, census, z2)
     inclusion = mixture.inclusion(b, census, scores.z2, combined.prior)
