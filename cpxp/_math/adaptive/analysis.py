@@ -23,7 +23,6 @@ from .spectra import dictionary
 from .summary import Summary, summarise
 
 _CERTAIN, _AS_SURE = 0.01, 2.0  # the main event has such a p-value, or evidence so near to the best
-_MANY = 5  # significant changes, which confirm that a search was crowded
 _LEAST_ROWS, _MOST_COLUMNS = 96.0, 32.0
 _SHRINK = 4  # from one window to the next
 LEAST_WINDOW = 6 * SLOTS  # rows. In fewer, the slots could follow values that are held for a few rows
@@ -108,13 +107,12 @@ def _examine(
     merged = events(b, found, reduced.rows)
     signal = b.xp.any(reduced.census.active > 0, axis=-1, keepdims=True)
     merged = merged._replace(evidence=b.xp.where(signal, merged.evidence, -math.inf))
-    significant = _pvalues(b, reduced, found.evidence.adjusted) <= calibration.LEVEL
     return Analysis(
         reduced,
         found,
         merged,
         _pvalues(b, reduced, merged.evidence),
-        crowded & (b.xp.count_nonzero(significant, axis=-1) >= _MANY),
+        crowded,
         screened.kept,
         _plain_scores(b, screened.raw[..., layout.components : layout.width, :], gaps),
         screened.valid,

@@ -133,8 +133,8 @@ def _under_ar1(xp: Any, given: tuple[Products, Products]) -> Effects:
     return Effects(xp.where(usable, effect * effect / variance, 0.0), xp.where(usable, effect, 0.0), variance)
 
 
-def of_dropped(panel: Panel, span: Span, passed: Passed, moved: Effects | None) -> Effects:
-    """For every column, by one pass under AR(1) noise. `moved` is `of_basis` for the `shared_series`."""
+def of_dropped(panel: Panel, span: Span, passed: Passed, moved: Effects) -> Effects:
+    """For every column, by one pass under AR(1) noise. `moved` is the effect on the sample's components."""
     b, xp, rows, cleaning = panel.b, panel.b.xp, panel.rows, passed.cleaning
     row, lead = ramp(b, rows), lambda a: xp.concat([xp.zeros_like(a[..., :1]), a], axis=-1)
     inside = b.cast((row >= span.low) & (row < span.high))
@@ -149,6 +149,8 @@ def of_dropped(panel: Panel, span: Span, passed: Passed, moved: Effects | None) 
         (shared, levels, moves, leeway),
     )
     used = panel.used_rows(inside)
+    if shared:
+        moved = moved._replace(z2=moved.z2 * b.cast(xp.any(series != 0, axis=-1)))
 
     def on_strip(strip: Panel, window: Window) -> Parts:
         column = tree_map(window.of, cleaning)

@@ -59,7 +59,8 @@ def _without_factors(
     shared = gls.inverse(b, loadings.mT @ loadings)[0] @ (loadings.mT @ waves)
     active = b.cast(ramp(b, scores.shape[-2]) < count)[..., None]
     seen = xp.maximum(observed_rows(b, series)[..., None, :], 1 - active)
-    parts = series._replace(values=left), Columns(scores * active, seen, active, 0 * active, active)
+    nugget = 1 - active  # an unused factor is all zero, and its variance must not underflow
+    parts = series._replace(values=left), Columns(scores * active, seen, active, nugget, active)
     joined = tree_map(lambda *both: xp.concat(both, axis=-2), *parts)
     return joined, xp.concat([waves - loadings @ shared, shared], axis=-2), loadings * series.unit
 

@@ -150,7 +150,9 @@ def _multiscale(b: Backend, found: Any, rows: int, shared: Array | None) -> tupl
     )
     noise = xp.maximum(spread - each[-1], 0.0) / runs + narrowest[..., 0, :]
     own = ratio(b, each[-1], noise)
-    with_shared = own if shared is None else _cusum(b, sums + counts * shared, counts)
+    with_shared = own
+    if shared is not None:
+        with_shared = xp.where(shared[..., -1, :] == 0, own, _cusum(b, sums + counts * shared, counts))
     sudden = ratio(b, found.maxima[0] * whole, moves + b.eps * found.maxima[0])
     return xp.stack(each, axis=-2), variances, xp.stack([sudden, own, with_shared], axis=-2)
 

@@ -98,11 +98,8 @@ def _one_round(
     proposed = b.flow.when(again, lambda: state.changes.only(b, xp.argmax(weighed.own, axis=-1)), proposed)
     last = again | (ends & (proposed.count(b) == held)) | (state.round >= ROUNDS - 3)
 
-    series = b.flow.either(
-        (given.series.observed == 0) & searching[..., None, None],
-        lambda: _reimputed(b, given, found),
-        lambda: state.series,
-    )
+    gaps = xp.any(given.series.observed == 0, axis=(-2, -1))
+    series = b.flow.when(gaps & searching, lambda: _reimputed(b, given, found), state.series)
     noise, weighed = resized(b, (found.noise, weighed), (nothing.noise, nothing.evidence))
     crowded = state.found.crowded | (held >= SLOTS - _NEARLY_FULL)
     result = Found(state.changes, frequencies, noise, weighed, crowded)

@@ -15,6 +15,7 @@ from . import analysis, diagnostics, tasks
 from .options import Options
 
 _HALF = 9 / 16  # of the rows, so that two halves overlap
+_MANY = 5  # changes in the halves, which confirm that it was not noise that filled the slots
 _SLACK = 3  # rows past the middle, where either half may place a change
 
 # Calls `fn(panel, options, *arrays)` on so many rows from a first one, compiled where the library compiles.
@@ -76,9 +77,8 @@ def _changes_in(
             _changes_in(b, run, check, options, level, start, half)[0]
             for start in (first, first + rows - half)
         )
-        if both := [c for c in early if c.tau < middle + _SLACK] + [
-            c for c in late if c.tau >= middle - _SLACK
-        ]:
+        both = [c for c in early if c.tau < middle + _SLACK] + [c for c in late if c.tau >= middle - _SLACK]
+        if len(both) >= _MANY:
             return both, found.diagnostics
     return [
         change(evidence[slot], here(analysis.describe, options, found, b.indices([slot]), threshold))
