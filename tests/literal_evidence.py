@@ -118,7 +118,9 @@ def normal_scale(wald, share, own_df, rest_df, df):
 
 
 def over_models(f, z2):
-    return np.maximum(-2 * logsumexp(-z2 / 2, axis=0, b=f.posterior), 0)
+    prior = pooled_prior(f.models, f.without.log_likelihood)
+    posterior = (f.posterior + softmax(f.every.log_likelihood + np.log(prior), axis=0)) / 2
+    return np.maximum(-2 * logsumexp(-z2 / 2, axis=0, b=posterior), 0)
 
 
 def score(f, k, tails, strict):
@@ -140,7 +142,7 @@ def score(f, k, tails, strict):
 
 
 def joint_share(f, scores):
-    without, half = regress(f.models, f.y, f.X[:1]), len(f.models) // 2
+    without, half = f.without, len(f.models) // 2
     rising = sum(end - start - 1 for start, end in f.changes) > 0.6 * f.rows
     left = np.tile(without.variance[half:], (2, 1)) if rising else without.variance
     explained = np.maximum(left * without.df / f.every.variance - f.every.df, 0)
@@ -182,6 +184,7 @@ def step_up(own):
 def evidence(f, strict):
     """Of each change; and the projections."""
     tails, own, shown = tail_index(f, strict), [], []
+    f.without = regress(f.models, f.y, f.X[:1]) if strict else None
     scores = [score(f, k, tails, strict) for k in range(len(f.changes))]
     share = joint_share(f, scores) if strict and len(scores) > 1 else 1
     for s in scores:

@@ -6,8 +6,8 @@ import reported_cases
 
 import cpxp
 
-# docs/accuracy.md gives the shares for these.
-SHORT = {"staircase_of_rates", "yearly_season_in_daily_rows"}
+# docs/accuracy.md gives its share.
+SHORT = {"staircase_of_rates"}
 _MISSES = pytest.mark.xfail(reason="below the standard of 80%", strict=False)
 
 

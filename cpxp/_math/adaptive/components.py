@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._backends import Array, Backend
-from ..vectors import finite, inner, ramp, ratio, tail_sums, total
+from ..vectors import clip, finite, inner, mean_square, ramp, ratio, tail_sums, total
 
 _SUBSPACE = 16  # vectors. A GPU's batched `eigh` is quick up to 32
+_LEAST_UNIQUENESS = 0.03  # the share of a series' variance that is taken to be its own, at least
 
 
 class Components(NamedTuple):
@@ -17,6 +18,13 @@ class Components(NamedTuple):
     def loadings(self, b: Backend) -> Array:
         """(..., r, n): the vectors, with zero for those that noise could give."""
         return self.vectors * b.cast(ramp(b, self.vectors.shape[-2]) < self.count)[..., None]
+
+
+class Search(NamedTuple):
+    most: int  # components
+    edge: float  # times the Marchenko-Pastur edge, which an eigenvalue must pass to count
+    overlap: float  # so many rows are worth one
+    iterations: int
 
 
 def _first_guess(rows: int, size: int) -> np.ndarray:
@@ -44,12 +52,9 @@ def _leading(b: Backend, series: Array, iterations: int) -> tuple[Array, Array]:
     return b.flow.repeat(iterate, start, iterations if size < min(width, rows) else 2, None)
 
 
-def components(
-    b: Backend, series: Array, active: Array, most: int, edge: float, overlap: float = 1, iterations: int = 4
-) -> Components:
-    """Of `series` (..., n, T). One counts if its eigenvalue passes `edge` times the Marchenko-Pastur edge,
-    for rows of which `overlap` are worth one.
-    """
+def components(b: Backend, series: Array, active: Array, search: Search) -> Components:
+    """Of `series` (..., n, T)."""
+    most, edge, overlap, iterations = search
     xp, rows, rank = b.xp, series.shape[-1], ramp(b, most) + 1
     series, columns = finite(b, series), total(b, active.mT)[..., 0]
     vectors, values = _leading(b, series, iterations)
@@ -58,3 +63,27 @@ def components(
     largest = left / xp.maximum(columns - rank, 1.0) * (1 + xp.sqrt(overlap * columns / rows)) ** 2
     passes = (values > edge * largest + b.eps * rows) & (4 * rank <= columns)
     return Components(vectors, total(b, b.cast(tail_sums(b, b.cast(passes)) > 0)))
+
+
+def factor_analysis(
+    b: Backend, series: Array, scale: Array, active: Array, search: Search
+) -> tuple[Components, Array]:
+    """The components of the `series` times a scale (..., n, 1), and that scale.
+
+    It is the given one at first. If any component counts, a second turn weighs each series by its own noise.
+    """
+
+    def extract(state: tuple[Array, Array, Components]) -> tuple[Array, Array, Components]:
+        scaled = series * (scale := state[1])
+        found = components(b, scaled, active, search)
+        loadings = found.loadings(b)
+        left = scaled - loadings.mT @ (loadings @ scaled)
+        uniqueness = mean_square(b, left) / b.xp.maximum(1 - total(b, loadings.mT**2), 0.1) ** 2
+        return scale, scale / b.xp.sqrt(clip(b, uniqueness, _LEAST_UNIQUENESS, 1.0)), found
+
+    *batch, width, _ = series.shape
+    untried = Components(b.full((*batch, search.most, width), 0.0), b.full((*batch, 1), 1.0))
+    scale, _, found = b.flow.repeat(
+        extract, (scale, scale, untried), 2, lambda last: last[2].count[..., 0] > 0
+    )
+    return found, scale

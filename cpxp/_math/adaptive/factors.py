@@ -3,15 +3,14 @@
 from ..._backends import Array, Backend
 from ..vectors import centred, clip, differences, finite, mean_square, ratio, total, unit_scale
 from .clean import Columns, impute
-from .components import Components, components
+from .components import Search, factor_analysis
 
 MOST_FACTORS = 8
 _ROWS_PER_FACTOR = 16
 _EDGE = 1.7  # times the Marchenko-Pastur edge
 _MOVES_OVERLAP = 1.5  # the differences of white noise are worth fewer independent rows, by this factor
 _LARGEST_MOVE = 4.0  # standard deviations
-_LEAST_UNIQUENESS = 0.03  # the share of a column's variance that is taken to be its own, at least
-_REFITS = 3
+_ITERATIONS, _REFITS = 4, 3
 
 
 def _clipped(b: Backend, moves: Array) -> Array:
@@ -24,26 +23,14 @@ def _clipped(b: Backend, moves: Array) -> Array:
 
 def scores(b: Backend, sample: Columns) -> tuple[Array, Array]:
     """The factors (..., r, T) of a sample of columns, and how many of them are not zero (..., 1)."""
-    xp, (*batch, width, rows) = b.xp, sample.values.shape
+    xp, (width, rows) = b.xp, sample.values.shape[-2:]
     most, count = min(MOST_FACTORS, width // 4, max(rows // _ROWS_PER_FACTOR, 1)), total(b, sample.active.mT)
     moves = _clipped(b, differences(sample.values))
     scale = unit_scale(b, moves)
     energy = xp.sum((moves * scale) ** 2, axis=-2, keepdims=True) / xp.maximum(count, 1.0)
     moves = moves / xp.sqrt(xp.maximum(energy, 1.0) / 2 + 0.5)  # one volatile row is not a factor
-
-    def extract(state: tuple[Array, Array, Components]) -> tuple[Array, Array, Components]:
-        """A second turn weighs each column by its own noise, as factor analysis does."""
-        series = moves * (scale := state[1])
-        found = components(b, series, sample.active, most, _EDGE, _MOVES_OVERLAP)
-        loadings = found.loadings(b)
-        left = series - loadings.mT @ (loadings @ series)
-        uniqueness = mean_square(b, left) / xp.maximum(1 - total(b, loadings.mT**2), 0.1) ** 2
-        return scale, scale / xp.sqrt(clip(b, uniqueness, _LEAST_UNIQUENESS, 1.0)), found
-
-    untried = Components(b.full((*batch, most, width), 0.0), b.full((*batch, 1), 1.0))
-    scale, _, found = b.flow.repeat(
-        extract, (scale, scale, untried), 2, lambda state: state[2].count[..., 0] > 0
-    )
+    search = Search(most, _EDGE, _MOVES_OVERLAP, _ITERATIONS)
+    found, scale = factor_analysis(b, moves, scale, sample.active, search)
     loadings = found.loadings(b).mT[..., : b.flow.bound(found.count, most)]
 
     def reimpute(series: Array) -> Array:

@@ -67,15 +67,18 @@ def _estimates(
     )
 
 
+def model_prior(b: Backend, spectra: Spectra, reduced: Reduced, found: gls.Estimates) -> Array:
+    share = b.xp.maximum(total(b, reduced.sampled), 1.0) / reduced.census.columns(b)
+    prior = gls.pooled_prior(b, spectra, found.log_likelihood, reduced.sampled, share)
+    # A factor or a component need not be like the columns.
+    return b.xp.where(reduced.census.factor[..., None, :] > 0, gls.base_prior(b, spectra), prior)
+
+
 def fit(b: Backend, spectra: Spectra, reduced: Reduced, series: Array, changes: Changes) -> Fit:
     """`series` are the cosine coefficients of the panel's."""
     regressors, given = design(b, spectra, reduced, changes)
     found = _estimates(b, spectra, reduced, given, series)
-    share = b.xp.maximum(total(b, reduced.sampled), 1.0) / reduced.census.columns(b)
-    prior = gls.pooled_prior(b, spectra, found.log_likelihood, reduced.sampled, share)
-    # A factor or a component need not be like the columns.
-    prior = b.xp.where(reduced.census.factor[..., None, :] > 0, gls.base_prior(b, spectra), prior)
-    log_posterior = gls.log_posterior(b, found, prior)
+    log_posterior = gls.log_posterior(b, found, model_prior(b, spectra, reduced, found))
     noise = _likeliest(b, given, found, log_posterior, series)
     return Fit(changes, regressors, given, found, log_posterior, gls.probabilities(b, log_posterior), noise)
 

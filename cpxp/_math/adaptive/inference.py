@@ -16,6 +16,7 @@ from ..vectors import (
     total,
 )
 from . import gls, mixture
+from .changes import Changes
 from .events import Events
 from .found import Found
 from .prepare import Reduced, observed_rows
@@ -27,6 +28,7 @@ FAR = 1e4  # a loss at which a row is ruled out, and which still adds and subtra
 _SURE = 30.0  # a log odds beyond which nothing is left to doubt
 _END_ERROR = 2.0  # a ramp's end is uncertain by about (this · length² / jump²)^⅓ rows
 _LEAST_UNIFORM = 0.2  # the share of the posterior that is spread over all the rows when there is no evidence
+_ELSEWHERE = 4.0  # the least loss beyond a neighbour in the fit, where a step is not the one that was tested
 _NEARER = 4
 _NEAR = 24  # rows on each side that give the variance about a step
 
@@ -135,6 +137,11 @@ def _side_variances(b: Backend, residual: Array, weight: Array, tau: Array, allo
     return b.xp.where(since > 0, *found)
 
 
+def _is_beyond_neighbours(b: Backend, changes: Changes, slot: Array, rows: int) -> Array:
+    low, high = changes.neighbours(b, changes.middle, changes.middle, float(rows))
+    return (ramp(b, rows) < along(b, low, slot)) | (ramp(b, rows) > along(b, high, slot))
+
+
 def _gradual_loss(b: Backend, rows: int, start: Array, end: Array, sharpness: Array) -> Array:
     """Flat over a gradual move. Beyond it, it rises as fast as the jump allows."""
     xp, tau = b.xp, ramp(b, rows)
@@ -182,8 +189,12 @@ def place(
     inflation = xp.maximum((moved @ of_slot(b, weighed.scores.inflation, slot)[..., None])[..., 0], 1.0)
 
     def of_step() -> Array:
-        loss = _step_loss(b, spectra, reduced, found, regressors, xp.maximum(step, 0.0))
-        return (loss - along(b, loss, tau)) / _side_variances(b, residual, weight, tau, inflation)
+        own = xp.maximum(step, 0.0)
+        loss = _step_loss(b, spectra, reduced, found, regressors, own)
+        loss = (loss - along(b, loss, tau)) / _side_variances(b, residual, weight, tau, inflation)
+        return xp.where(
+            _is_beyond_neighbours(b, found.changes, own, rows), xp.maximum(loss, _ELSEWHERE), loss
+        )
 
     sharpness = total(b, path * of_slot(b, events.rise, slot)) ** 2 / (
         inflation * along(b, weighed.design_effect, slot)

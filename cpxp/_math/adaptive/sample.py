@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._backends import Array, Backend, Parts, Window
-from ..vectors import along, average, centred, clip, differences, inner, padded, ratio, total, unit_scale
+from ..vectors import along, average, centred, clip, inner, mean_square, padded, ratio, total, unit_scale
 from .clean import impute
-from .components import components
+from .components import Search, factor_analysis
 
 COMPONENTS = 7
 _WIDEST, _NARROWEST, _PANEL_CELLS = 128, 48, 2**17  # the reduced panel has so many cells, within these widths
@@ -83,14 +83,16 @@ def shared_series(b: Backend, raw: Array) -> Shared:
         return Parts(_winsorised(b, w.of(raw, -2)).mT)
 
     series = b.flow.columnwise(some, width, 4 * math.prod(batch) * rows).joined.mT
-    squares = inner(b, series, series)
-    energy = lambda a: xp.sum(a, axis=-2, keepdims=True)
-    phi = 1 - ratio(b, energy(inner(b, moves := differences(series), moves)), 2 * energy(squares))
+    # From the variogram at two lags, in which a step is only a row or two.
+    near, far = (xp.sum(mean_square(b, series[..., n:] - series[..., :-n]), axis=-2) for n in (1, 2))
+    phi = xp.minimum(ratio(b, far, near) - 1, 1.0)[..., None]
     # The rows are given equal weight, or a volatile one would be a component.
     weight = unit_scale(b, series.mT).mT * b.cast(xp.any(series != 0, axis=-2, keepdims=True))
     even = (series - average(b, series, weight * weight)) * weight
     whitened = centred(b, even[..., 1:] - phi * even[..., :-1])
-    whitened = whitened * (scale := unit_scale(b, whitened))
-    found = components(b, whitened, b.cast(squares > 0), min(COMPONENTS, rows // 4), _EDGE, 1, _ITERATIONS)
+    active, most = b.cast(mean_square(b, series) > 0), min(COMPONENTS, rows // 4)
+    found, scale = factor_analysis(
+        b, whitened, unit_scale(b, whitened), active, Search(most, _EDGE, 1, _ITERATIONS)
+    )
     shared = (found.vectors * scale.mT) @ series
     return Shared(padded(b, shared * unit_scale(b, shared), COMPONENTS, -2), found.count)

@@ -2,13 +2,14 @@
 noise model. Arrays over the changes and the series are (..., K, W).
 """
 
+import math
 from typing import NamedTuple
 
 from ..._backends import Array, Backend, elementwise
 from ..vectors import along, clip, cumulative, differences, inner, log_sum_exp, ramp, ratio, t_to_z, total
 from . import gls
 from .changes import LONGEST_RAMP, Changes
-from .fit import Fit, errors, without_changes
+from .fit import Fit, errors, model_prior, without_changes
 from .prepare import Reduced
 from .spectra import Spectra
 
@@ -164,6 +165,17 @@ def normal_scale(b: Backend, wald: Array, first: Array, first_df: Array, rest_df
     return b.xp.minimum(robust, t_to_z(b, wald, df)) * (1 - 0.5 / df)
 
 
+def under_both_priors(
+    b: Backend, spectra: Spectra, reduced: Reduced, found: Fit, without: gls.Estimates
+) -> Array:
+    """The log posterior of the models, with half the prior learnt `without` the changes.
+
+    A ramp takes the slowest frequencies from every column, and all might then agree that their walks are not.
+    """
+    other = gls.log_posterior(b, found.estimates, model_prior(b, spectra, reduced, without))
+    return b.xp.logaddexp(found.log_posterior, other) - math.log(2)
+
+
 def over_models(b: Backend, log_posterior: Array, z2: Array) -> Array:
     """The z² whose tail is the mean of the models' tails, so that the noise may stand in for a change."""
     return b.xp.maximum(-2 * log_sum_exp(b, log_posterior - z2 / 2, -3), 0.0)
@@ -221,8 +233,10 @@ def z_squared(
         df = variance_df(b, estimates.df, changes, sudden, reduced.rows)
         laws = each(index * length), each(index) * held_values(b, each(rows), duration), each(df)
         by_model = normal_scale(b, wald * each(deflation), unit / each(length), *laws)
-        z2 = over_models(b, found.log_posterior[..., None, :], by_model) * used
-        return z2 * joint_share(b, found, without_changes(b, spectra, reduced, found), wald, by_model, z2)
+        without = without_changes(b, spectra, reduced, found)
+        fair = found._replace(log_posterior=under_both_priors(b, spectra, reduced, found, without))
+        z2 = over_models(b, fair.log_posterior[..., None, :], by_model) * used
+        return z2 * joint_share(b, fair, without, wald, by_model, z2)
 
     wald = noise.coefficients[..., found.fixed :].mT ** 2 / (own * noise.variance[..., None, :])
     values = held_values(b, rows, gls.of_model(b, spectra.duration, model))
