@@ -24,6 +24,7 @@ from ..room import Room
 from ..streams import Streams, mixed_seed, seed_from
 from .flow import TracedFlow
 from .mesh import call_on_auto_axes
+from .namespace import namespace
 
 _streams: weakref.WeakValueDictionary[int, HostArray] = weakref.WeakValueDictionary()
 _handles = itertools.count()
@@ -76,13 +77,13 @@ class _Kernels(Kernels):
         return tree_map(self._placed, make(*arguments))  # a traced value must not outlive its trace
 
     def cumsum(self, a: Array, axis: int = -1) -> Array:
-        return jnp.cumsum(a, axis=axis)  # summed as a tree, so it does not drift
+        return lax.cumsum(a, axis % a.ndim)  # summed as a tree, so it does not drift
 
     def largest(self, a: Array, count: int) -> Array:
         return self.b.as_index(lax.top_k(a, count)[1])
 
     def put(self, a: Array, indices: Array, values: Array) -> Array:
-        return jnp.put_along_axis(a, indices, values, axis=-1, inplace=False)
+        return jnp.put_along_axis(a, indices, values, axis=-1, inplace=False, mode="clip")
 
     def inverse(self, a: Array) -> tuple[Array, Array]:
         """By the sweep operator.
@@ -90,12 +91,14 @@ class _Kernels(Kernels):
         Two batched LAPACK calls at once can deadlock XLA's threads on a small CPU.
         """
 
+        entry = functools.partial(lax.dynamic_index_in_dim, allow_negative_indices=False)
+
         def sweep(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            a, here = state[0], jnp.arange(state[0].shape[-1]) == k
-            row = lax.dynamic_index_in_dim(a, k, -2 % a.ndim)
-            pivot = jnp.maximum(lax.dynamic_index_in_dim(row, k, a.ndim - 1), self.b.eps)
-            row = jnp.where(here, -1.0, row)
-            swept = jnp.where(here | here[:, None], 0.0, a) - row.mT * row / pivot
+            a, here = state[0], np.arange(state[0].shape[-1]) == k
+            row = entry(a, k, a.ndim - 2)
+            pivot = jnp.maximum(entry(row, k, a.ndim - 1), self.b.eps)
+            row = self.xp.where(here, -1.0, row)
+            swept = self.xp.where(here | here[:, None], 0.0, a) - row.mT * row / pivot
             return swept, state[1] + jnp.log(pivot[..., 0, 0])
 
         negated, log_determinant = lax.fori_loop(0, a.shape[-1], sweep, (a, jnp.zeros(a.shape[:-2], a.dtype)))
@@ -230,4 +233,4 @@ def make(like: Any, double: bool, memory: int | None) -> Backend:
     devices = 1 if like is None else jax.device_count() if is_traced(like) else len(like.sharding.device_set)
     concrete = like is not None and not is_traced(like)
     platform = next(iter(like.sharding.device_set)).platform if concrete else jax.default_backend()
-    return Jax(jnp, None, dtype, memory, divisible=devices == 1, platform=platform)
+    return Jax(namespace, None, dtype, memory, divisible=devices == 1, platform=platform)

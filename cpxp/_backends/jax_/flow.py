@@ -64,7 +64,17 @@ class TracedFlow(Flow):
         return self.either(needed, lambda: self.select(needed, fn(), default), lambda: default)
 
     def only(self, needed: Array, fn: Callable[[Any], State], given: Any, default: State) -> State:
-        return self.when(needed, lambda: fn(given), default)
+        """A CPU takes the members one at a time. A GPU does a whole block about as soon as one."""
+        if not (needed.ndim and self.b.room.on_cpu and self.b.divisible):
+            return self.when(needed, lambda: fn(given), default)
+
+        def one(member: tuple[Array, Any, State]) -> State:
+            return self.when(member[0], lambda: fn(member[1]), member[2])
+
+        members = tree_map(
+            lambda a: a.reshape(needed.size, *a.shape[needed.ndim :]), (needed, given, default)
+        )
+        return tree_map(lambda a: a.reshape(*needed.shape, *a.shape[1:]), lax.map(one, members))
 
     def repeat(
         self, step: Callable[[State], State], state: State, times: int, going: Callable[[State], Array] | None

@@ -48,7 +48,7 @@ def both(b: Backend, table: Array) -> Array:
 
 def of_model(b: Backend, table: Array, model: Array) -> Array:
     """The entries of a table (M, ...) over the spectra, for the models with the indices `model`."""
-    found = b.kernels.gather(table, b.xp.reshape(model % table.shape[0], (-1,)), 0)
+    found = b.kernels.gather(table, b.xp.reshape(b.xp.remainder(model, table.shape[0]), (-1,)), 0)
     return b.xp.reshape(found, (*model.shape, *table.shape[1:]))
 
 

@@ -64,32 +64,33 @@ def fitted_wave(b: Backend, values: Array, frequency: Array) -> Array:
     return coefficients[..., 1:] @ terms[..., 1:, :]
 
 
-def pattern(b: Backend, values: Array, period: Array, observed: Array) -> Array:
+def pattern(b: Backend, values: Array, period: Array, observed: Array | None) -> Array:
     """Classical decomposition: the mean, by phase, of what a moving mean over one `period` (...) leaves."""
     xp, rows, period = b.xp, values.shape[-1], b.as_index(period)[..., None, None]
     row, sums, length = b.arange(0, rows), cumulative(b, values), b.cast(period)
-    first = clip(b, b.cast(row - period // 2), 0.0, rows - length)
+    first = clip(b, b.cast(row - xp.floor_divide(period, 2)), 0.0, rows - length)
     detail = values - (along(b, sums, first + length) - along(b, sums, first)) / length
     # The rows in order of phase, with a place for every cycle of each.
-    cycles, place = (rows + period - 1) // period, b.arange(0, rows + rows // _PATTERN_CYCLES)
-    source = place % cycles * period + place // cycles
-    real = b.cast((source < rows) & (place // cycles < period))
-    start = row % period * cycles
+    cycles, place = xp.floor_divide(rows - 1 + period, period), b.arange(0, rows + rows // _PATTERN_CYCLES)
+    phase = xp.floor_divide(place, cycles)
+    source = (place - phase * cycles) * period + phase
+    real, start = b.cast((source < rows) & (phase < period)), xp.remainder(row, period) * cycles
 
     def by_phase(a: Array) -> Array:
-        sums = cumulative(b, along(b, a, source % rows) * real)
+        sums = cumulative(b, a * real)
         return along(b, sums, start + cycles) - along(b, sums, start)
 
-    return by_phase(detail * observed) / xp.maximum(by_phase(observed), 1.0) * b.cast(period > 1)
+    source = xp.remainder(source, rows)
+    seen = 1.0 if observed is None else along(b, observed, source)
+    return by_phase(along(b, detail, source) * seen) / xp.maximum(by_phase(seen), 1.0) * b.cast(period > 1)
 
 
 def without_patterns(b: Backend, series: Array, periods: Array) -> Array:
     """For complete series, such as regressors."""
-    ones = b.full((1, series.shape[-1]), 1.0)
 
     def remove(state: tuple[Array, Array]) -> tuple[Array, Array]:
         series, left = state
-        return series - pattern(b, series, left[..., 0], ones), b.xp.roll(left, -1, axis=-1)
+        return series - pattern(b, series, left[..., 0], None), b.xp.roll(left, -1, axis=-1)
 
     return b.flow.either(
         periods > 1, lambda: b.flow.repeat(remove, (series, periods), SEASONS, None)[0], lambda: series
