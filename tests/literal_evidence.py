@@ -117,9 +117,9 @@ def normal_scale(wald, share, own_df, rest_df, df):
     return np.minimum(t(wald * share, own_df) + t(wald * (1 - share), rest_df), t(wald, df)) * (1 - 0.5 / df)
 
 
-def over_models(f, z2):
-    prior = pooled_prior(f.models, f.without.log_likelihood)
-    posterior = (f.posterior + softmax(f.every.log_likelihood + np.log(prior), axis=0)) / 2
+def over_models(f, z2, is_ramp=False):
+    other = softmax(f.every.log_likelihood + np.log(pooled_prior(f.models, f.without.log_likelihood)), axis=0)
+    posterior = (f.posterior + other) / 2 if is_ramp else f.posterior
     return np.maximum(-2 * logsumexp(-z2 / 2, axis=0, b=posterior), 0)
 
 
@@ -137,7 +137,7 @@ def score(f, k, tails, strict):
         each = normal_scale(wald / inflation, unit / length, tails * length, rest_df, df)
     else:
         each = normal_scale(wald / inflation, unit / length, 1e6, rest_df, every.df)
-    z2 = over_models(f, each) if strict else each[f.best, range(f.p)]
+    z2 = over_models(f, each, length > 1) if strict else each[f.best, range(f.p)]
     return Named(z2=z2, each=each, wald=wald, inflation=inflation, sudden=sudden)
 
 

@@ -174,7 +174,9 @@ def edit(f, own, shown, older, may_move):
     ]
     kept = [k for k in ks if k not in dropped]
     after = [moves[k][0] if k in moving and rivals[k] not in dropped else f.changes[k] for k in kept]
-    return sorted(after, key=middle), not any(k in moving or (k in weak and dropped) for k in kept)
+    freed = lambda k: any(abs(middle(f.changes[k]) - middle(f.changes[i])) < APART + 1 for i in dropped)
+    unsettled = [k for k in kept if k in moving or freed(k) or (k in weak and dropped)]
+    return sorted(after, key=middle), not unsettled
 
 
 def search(models, y):

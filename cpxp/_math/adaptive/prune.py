@@ -61,5 +61,8 @@ def edited(
     # One whose rival goes is weighed again where it stands, since the two hid each other.
     bereft = xp.any(rivals & dropped[..., None, :], axis=-1)
     after = b.flow.merge(moving & ~bereft, moves.changes, changes)._replace(used=b.cast(used & ~dropped))
-    unsettled = ~dropped & (moving | (weak & xp.any(dropped, axis=-1, keepdims=True)))
+    # One that was as near as it may be to a dropped change has room to move now.
+    near = xp.abs(changes.middle[..., None] - changes.middle[..., None, :]) < apart + 1
+    freed = used & xp.any(near & dropped[..., None, :], axis=-1)
+    unsettled = ~dropped & (moving | freed | (weak & xp.any(dropped, axis=-1, keepdims=True)))
     return after, ~xp.any(unsettled, axis=-1)

@@ -168,9 +168,9 @@ def normal_scale(b: Backend, wald: Array, first: Array, first_df: Array, rest_df
 def under_both_priors(
     b: Backend, spectra: Spectra, reduced: Reduced, found: Fit, without: gls.Estimates
 ) -> Array:
-    """The log posterior of the models, with half the prior learnt `without` the changes.
+    """The models' log posterior for a ramp, with half the prior learnt `without` the changes.
 
-    A ramp takes the slowest frequencies from every column, and all might then agree that their walks are not.
+    It takes the slowest frequencies from every column, and all might then agree that their walks are not.
     """
     other = gls.log_posterior(b, found.estimates, model_prior(b, spectra, reduced, without))
     return b.xp.logaddexp(found.log_posterior, other) - math.log(2)
@@ -234,9 +234,10 @@ def z_squared(
         laws = each(index * length), each(index) * held_values(b, each(rows), duration), each(df)
         by_model = normal_scale(b, wald * each(deflation), unit / each(length), *laws)
         without = without_changes(b, spectra, reduced, found)
-        fair = found._replace(log_posterior=under_both_priors(b, spectra, reduced, found, without))
-        z2 = over_models(b, fair.log_posterior[..., None, :], by_model) * used
-        return z2 * joint_share(b, fair, without, wald, by_model, z2)
+        for_ramps = under_both_priors(b, spectra, reduced, found, without)
+        log_posterior = xp.where(each(length > 1), for_ramps[..., None, :], found.log_posterior[..., None, :])
+        z2 = over_models(b, log_posterior, by_model) * used
+        return z2 * joint_share(b, found, without, wald, by_model, z2)
 
     wald = noise.coefficients[..., found.fixed :].mT ** 2 / (own * noise.variance[..., None, :])
     values = held_values(b, rows, gls.of_model(b, spectra.duration, model))

@@ -33,6 +33,7 @@ class _Phase(NamedTuple):
     """What the last phase ended with."""
 
     changes: Changes
+    series: Array
     worth: Array  # (...) the sum of their evidence beyond `KEEP`
     number: Array  # (...) of the phases so far
     end: Array  # (...) the round
@@ -54,14 +55,16 @@ def _reimputed(b: Backend, reduced: Reduced, found: Fit) -> Array:
 
 
 def _outcome(
-    b: Backend, before: _Phase, found: Fit, weighed: Evidence, changes: Changes, now: Array
+    b: Backend, before: _Phase, found: Fit, weighed: Evidence, left: tuple[Changes, Array], now: Array
 ) -> _Phase:
-    """Of a phase that ends with `changes`. It is undone unless it added evidence, or a change with some."""
+    """Of a phase that has `left` these. It is undone unless it added evidence, or a change with some."""
     xp = b.xp
     worth = xp.sum(xp.maximum(weighed.own - KEEP, 0.0), axis=-1)
     added = xp.any(~found.changes.among(b, before.changes) & (weighed.own > 0), axis=-1)
     stands = (worth > before.worth) | added | (before.number < 2)
-    return _Phase(b.flow.select(stands, changes, before.changes), worth, before.number + 1, now)
+    return _Phase(
+        *b.flow.select(stands, left, (before.changes, before.series)), worth, before.number + 1, now
+    )
 
 
 def _one_round(
@@ -82,8 +85,10 @@ def _one_round(
     frequencies = b.flow.when(searching, lambda: standing_waves(b, reduced, found), state.found.frequencies)
     ends = searching & settled & xp.all(frequencies == state.found.frequencies, axis=-1)
 
-    phase = b.flow.when(ends, lambda: _outcome(b, before, found, weighed, changes, state.round), before)
-    changes, held = b.flow.select(ends, phase.changes, changes), phase.changes.count(b)
+    gaps = xp.any(given.series.observed == 0, axis=(-2, -1))
+    left = changes, b.flow.when(gaps & searching, lambda: _reimputed(b, given, found), state.series)
+    phase = b.flow.when(ends, lambda: _outcome(b, before, found, weighed, left, state.round), before)
+    (changes, series), held = b.flow.select(ends, (phase.changes, phase.series), left), phase.changes.count(b)
     # The first proposals are made with the waves put back, so a wave that stays calls for a second try.
     promising = (held > before.changes.count(b)) | (
         phase.number <= 1 + b.cast(xp.any(frequencies > 0, axis=-1))
@@ -98,8 +103,6 @@ def _one_round(
     proposed = b.flow.when(again, lambda: state.changes.only(b, xp.argmax(weighed.own, axis=-1)), proposed)
     last = again | (ends & (proposed.count(b) == held)) | (state.round >= ROUNDS - 3)
 
-    gaps = xp.any(given.series.observed == 0, axis=(-2, -1))
-    series = b.flow.when(gaps & searching, lambda: _reimputed(b, given, found), state.series)
     noise, weighed = resized(b, (found.noise, weighed), (nothing.noise, nothing.evidence))
     crowded = state.found.crowded | (held >= SLOTS - _NEARLY_FULL)
     result = Found(state.changes, frequencies, noise, weighed, crowded)
@@ -115,7 +118,7 @@ def nothing_found(b: Backend, reduced: Reduced) -> Found:
 def search(b: Backend, spectra: Spectra, options: Options, reduced: Reduced, nothing: Found) -> Found:
     """`nothing` is what `nothing_found` gives."""
     zero, series = b.full(reduced.batch, 0.0), gls.cosines(b, reduced.series.values)
-    phase = _Phase(nothing.changes, zero, zero, zero)
+    phase = _Phase(nothing.changes, series, zero, zero, zero)
     start = _State(nothing.changes, series, phase, nothing, zero, zero > 0, zero > 0)
     one_round = lambda state: _one_round(b, spectra, options, reduced, nothing, state)
     return b.flow.repeat(one_round, start, ROUNDS, lambda state: ~state.done).found
