@@ -15,7 +15,7 @@ _SPARSE_FROM = 2**12  # columns; with fewer, looking for zeros costs more than i
 _SPARSE_SHARE = 1 / 64  # of the columns, up to which gathering them is quicker than reading them all
 _SKIPS_ROWS_FROM = 2**18  # cells
 _SMALL_ROWS = 2048
-_FUSED_STRIP = 4  # blocks; a fused fold makes no temporaries, so it can take more at once
+_FUSED_STRIP = 8  # blocks; a fused fold makes no temporaries, so it can take more at once
 
 
 @dataclass(frozen=True)
@@ -90,6 +90,10 @@ class Panel:
 
     def row(self, index: int) -> Array:
         return self.source.read(Window(index, 1, self.rows), Window.whole(self.columns))[..., 0, :]
+
+    def derived(self, block: Array) -> "Panel":
+        """A complete array (..., n, p) that was made from this one. Its folds are fused if these are."""
+        return Panel(Source(self.b, block, block.ndim - 2, job=self.cells))
 
     def _of(self, block: Array) -> "Panel":
         return Panel(

@@ -110,7 +110,9 @@ class _Launch:
             run((_address(x), *x.strides[:2]), some, band, strip, by_row)
             return by_row
         copier, word, height = _copier(x.itemsize), f"u{x.itemsize}", min(band[1] - band[0], _TILE_ROWS)
-        tile, width = np.empty(_TILE, word), _TILE // height
+        # An odd number of cache lines, or the tile's rows would share a few sets of the cache.
+        width = (_TILE // (height * _LANES) - 1 | 1) * _LANES
+        tile = np.empty(width * height, word)
         for m, j, t in itertools.product(range(*some), range(*strip, width), range(*band, height)):
             down, across = (t, min(t + height, band[1])), (j, min(j + width, strip[1]))
             cut = x[m, slice(*down), slice(*across)].view(word)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._backends import Array, Backend, Parts, Window
+from ..._backends import Array, Backend
 from ..vectors import clip, cumulative, ratio
 
 _LONGEST_MATRIX = 64  # rows
@@ -43,8 +43,20 @@ def levels(rows: int) -> int:
     return max(math.ceil(math.log2(rows)), 1)
 
 
+def _is_short(a: Array) -> bool:
+    """Whether it is quicker to take the contrasts of the identity, and multiply `a` by those."""
+    return bool(a.shape[-2] < min(_LONGEST_MATRIX, a.shape[-1]))
+
+
+def _identity(b: Backend, a: Array) -> Array:
+    return b.xp.eye(a.shape[-2], dtype=b.dtype, device=b.device)
+
+
 def _sides(b: Backend, a: Array) -> tuple[Array, Array]:
     """The sums of `a` (..., T, n) before and after each split."""
+    if _is_short(a):
+        early, late = _sides(b, _identity(b, a))
+        return b.kernels.combined(early, a), b.kernels.combined(late, a)
     running, places = cumulative(b, a, -2), b.kernels.table(grid, a.shape[-2])
     low, split, high = (b.kernels.gather(running, index, -2) for index in places[:3])
     return split - low, high - split
@@ -55,11 +67,10 @@ def _contrasts(b: Backend, sums: Array, counts: Array) -> tuple[Array, Array]:
     variance one under unit white noise; and one where both its sides have cells. The counts may have one
     column.
     """
-    xp, rows, (before, after) = b.xp, sums.shape[-2], _sides(b, counts)
+    xp, (before, after) = b.xp, _sides(b, counts)
     variance = before * after * (before + after)
-    # For a few rows with the same counts, one product with the contrasts of the identity is quicker.
-    by_matrix = counts.shape[-1] == 1 and rows <= min(_LONGEST_MATRIX, sums.shape[-1])
-    early, late = _sides(b, xp.eye(rows, dtype=b.dtype, device=b.device) if by_matrix else sums)
+    by_matrix = counts.shape[-1] == 1 and _is_short(sums)
+    early, late = _sides(b, _identity(b, sums) if by_matrix else sums)
     found = (late * before - early * after) / xp.sqrt(xp.maximum(variance, 1.0))
     return b.kernels.combined(found, sums) if by_matrix else found, b.cast(variance > 0)
 
@@ -67,16 +78,6 @@ def _contrasts(b: Backend, sums: Array, counts: Array) -> tuple[Array, Array]:
 def squared_contrasts(b: Backend, sums: Array, counts: Array) -> tuple[Array, Array]:
     found, usable = _contrasts(b, sums, counts)
     return found * found, usable
-
-
-def largest_square(b: Backend, sums: Array, counts: Array) -> Array:
-    """(..., n), in pieces that stay in cache."""
-
-    def some(w: Window) -> Parts:
-        found = _contrasts(b, w.of(sums), w.of(counts))[0]
-        return Parts(b.xp.maximum(b.xp.max(found, axis=-2), -b.xp.min(found, axis=-2)) ** 2)
-
-    return b.flow.columnwise(some, sums.shape[-1], 2 * math.prod(sums.shape[:-1])).joined
 
 
 def by_level(a: Array, rows: int) -> list[Array]:

@@ -25,7 +25,7 @@ from .inference import FAR, Placed, mix_with_uniform
 from .mixture import Census
 from .survey import UNEXPLAINED, AtStep, Curves, Moments, Scanned
 
-KEPT = 32  # columns that are weighed one by one. The others count through the sum of their z²
+_MOST_KEPT, _FEWEST_KEPT, _KEPT_CELLS = 32, 8, 2**20
 _DENSE_MISFIT = 0.02  # of that mean z², which noise that passes the checks may add
 
 
@@ -81,6 +81,11 @@ class Working(NamedTuple):
     design_effect: Array  # (..., 1)
     dense_effect: Array  # (..., 1) the same for the sum over all the columns
     dropped: Dropped | None
+
+
+def kept_columns(rows: int) -> int:
+    """So many are weighed one by one. The others count through the sum of their z²."""
+    return min(_MOST_KEPT, max(_KEPT_CELLS // rows, _FEWEST_KEPT))
 
 
 def standardise(b: Backend, raw: Array, active: Array, gaps: bool) -> Kept:
@@ -204,6 +209,17 @@ def _weigh(
     return (placed, tau, evidence[..., 0], pvalue[..., 0]), working
 
 
+def _sides(panel: Panel, found: Moments, tau: Array) -> tuple[Tally, ...]:
+    """Unless a derivative is wanted, only the shorter side is read."""
+    b, first = panel.b, before(panel.b, panel.rows, tau)
+    if panel.constant() is not panel or panel.batch or not b.room.on_cpu:
+        return panel.tallies(first, 1 - first)
+    is_early = 2 * tau <= panel.rows
+    (shorter,) = panel.tallies(b.flow.select(is_early, first, 1 - first))
+    longer = Tally(found.mean * found.count, found.count).minus(shorter)
+    return b.flow.select(is_early, (shorter, longer), (longer, shorter))
+
+
 def closed_form(
     panel: Panel, found: Moments, scanned: Scanned | None, margins: tuple[int, int] = (1, 1)
 ) -> tuple[Answer, Working]:
@@ -217,13 +233,12 @@ def closed_form(
         dropped = Dropped(
             scanned.curves, *(total(b, a) for a in (found.pairs * active, found.moves, scanned.line))
         )
-        index = xp.sort(b.kernels.largest(finite(b, scanned.peak), KEPT), axis=-1)
+        index = xp.sort(b.kernels.largest(finite(b, scanned.peak), kept_columns(panel.rows)), axis=-1)
         raw, active = fixed.gather(index), b.kernels.take(active, index)
     weigh = functools.partial(_weigh, gaps=panel.omit, margins=margins)
     (placed, tau, evidence, pvalue), working = panel.small(weigh, raw, active, columns, dropped)
 
-    first = before(b, panel.rows, tau)
-    early, late = panel.tallies(first, 1 - first)
+    early, late = _sides(panel, found, tau)
     every = survey.at_step(fixed, found, *tree_map(b.constant, (early, late)))
     effects = Effects((2.5 - xp.maximum(found.count, 3.0)) * xp.log(every.left), every.jump, every.variance)
     return Answer(placed, tau, evidence, pvalue, effects, early, late, every), working

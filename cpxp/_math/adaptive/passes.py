@@ -20,7 +20,7 @@ class Cleaning(NamedTuple):
     loadings: tuple[Array, ...] = ()  # on the basis
 
 
-def _history(past: Past, a: Array, count: int) -> list[Array]:
+def history(past: Past, a: Array, count: int) -> list[Array]:
     """`a` in each of so many rows before this one, the latest first."""
     found = [a]
     for _ in range(count):
@@ -34,7 +34,7 @@ def _masked(a: Array, seen: Array | None) -> Array:
 
 def _missing(past: Past, seen: Array | None, count: int) -> list[Array] | None:
     """One for each earlier row that is a gap. Rows before the first count as cells at the centre."""
-    return None if seen is None else _history(past, 1 - seen, count)
+    return None if seen is None else history(past, 1 - seen, count)
 
 
 def _median_of_five(xp: Any, cell: Array, others: list[Array], missing: list[Array] | None) -> Array:
@@ -76,7 +76,7 @@ class Spread:
         value, seen = observed(xp, cell, centre, self.gaps)
         pair = None if seen is None else seen * (1 - past.previous(1 - seen))
         size = _masked(xp.abs(value - past.previous(value)), pair)
-        lesser = xp.minimum(size, _history(past, size, 2)[1])
+        lesser = xp.minimum(size, history(past, size, 2)[1])
         return Totals(sums=Moves(size, lesser, xp.astype(size > 0, cell.dtype), pair, value * value))
 
 
@@ -88,7 +88,7 @@ class Loadings:
 
     def __call__(self, xp: Any, past: Past, cell: Array, row: Any, column: Cleaning) -> Totals:
         value, seen = observed(xp, cell, column.centre, self.gaps)
-        later, middle, *earlier = _history(past, value, 4)
+        later, middle, *earlier = history(past, value, 4)
         missing = _missing(past, seen, 4)
         around = None if missing is None else [1 - seen, missing[0], *missing[2:]]
         median = _median_of_five(xp, middle, [value, later, *earlier], around)
@@ -113,16 +113,16 @@ class Runs:
         value, seen, missing = _residual(xp, past, cell, self.gaps, basis, column)
         if seen is not None:
             whole = whole * seen * (1 - missing[0]) * (1 - missing[1]) * (1 - missing[2])
-        after, before, earlier, _ = history = _history(past, value, 4)
+        after, before, earlier, _ = recent = history(past, value, 4)
         move = xp.abs(after - before) * whole
         # A spike has come back one row later, or had not begun one row earlier.
         lasting = xp.minimum(move, _LASTS * xp.minimum(xp.abs(value - before), xp.abs(after - earlier)))
 
         clipped = _masked(
-            _clipped(xp, value, _median_of_five(xp, value, history, missing), column.reach), seen
+            _clipped(xp, value, _median_of_five(xp, value, recent, missing), column.reach), seen
         )
         pair = clipped + past.previous(clipped)
-        contrast = xp.minimum(xp.abs(pair - _history(past, pair, 2)[1]), column.reach) * whole
+        contrast = xp.minimum(xp.abs(pair - history(past, pair, 2)[1]), column.reach) * whole
         sums = contrast * contrast, xp.minimum(move, column.reach), None if seen is None else whole
         return Totals(sums=sums, maxima=(lasting,), by_run=(clipped, seen))
 
@@ -156,7 +156,7 @@ class Regress:
     def __call__(self, xp: Any, past: Past, cell: Array, row: Any, column: Cleaning) -> Totals:
         basis, levels, moves, leeway = row
         value, seen, missing = _residual(xp, past, cell, self.gaps, basis, column)
-        median = _median_of_five(xp, value, _history(past, value, 4), missing)
+        median = _median_of_five(xp, value, history(past, value, 4), missing)
         value = _masked(_clipped(xp, value, median, column.reach * leeway), seen)
         pair = None if seen is None else seen * (1 - missing[0])
 

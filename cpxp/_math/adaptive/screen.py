@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._backends import LONGEST_RUN, Array, Backend, Parts, Window
+from ..._backends import LONGEST_RUN, Array, Backend, Parts, Window, tree_map
 from ..._panel import Panel
 from ..vectors import centred, differences, finite, median, padded, ramp, ratio, shifted, total
 from . import contrasts, passes, sample
@@ -179,10 +179,16 @@ def _passes(panel: Panel, basis: Array, outliers: bool) -> tuple[Cleaning, _Scan
         slope = slope * (1 - unless_steep(z2))
         cleaning = cleaning._replace(loadings=(slope, *others))
         found = strip.fold(passes.Runs(strip.omit, run_of(rows)), for_runs, cleaning)
-        shared = b.kernels.combined(basis_by_run[..., 1:], xp.stack(others, axis=-2)) if others else None
-        return Parts(
-            joined=(cleaning, _Scan(*_multiscale(b, found, rows, shared), moves.squares, moves.moving))
-        )
+
+        def some(w: Window) -> Parts:
+            cut, loadings = tree_map(w.of, (found, tuple(others)))
+            shared = (
+                b.kernels.combined(basis_by_run[..., 1:], xp.stack(loadings, axis=-2)) if others else None
+            )
+            return Parts(joined=_multiscale(b, cut, rows, shared))
+
+        scanned = b.flow.columnwise(some, strip.columns, math.prod(found.by_run[0].shape[:-1])).joined
+        return Parts(joined=(cleaning, _Scan(*scanned, moves.squares, moves.moving)))
 
     return panel.in_strips(on_strip).joined
 

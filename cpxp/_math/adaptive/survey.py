@@ -1,13 +1,14 @@
 """What the closed form asks of every column: its first four moments, and its CUSUM at every split."""
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from ..._backends import Array, Backend, Parts, Past, Totals, Window
+from ..._backends import LONGEST_RUN, Array, Backend, Parts, Past, Totals, Window, tree_map
 from ..._panel import Panel, Tally, observed
 from ..vectors import ramp, ratio
-from . import contrasts
+from .passes import history
 from .screen import run_counts, run_of
 
 _LEAST_VARIANCE = 1e-30  # below it a fourth power is out of any range
@@ -64,10 +65,14 @@ def _standardised(xp: Any, given: tuple[tuple[Array, ...], Array, Array]) -> tup
     return first + mean, precision, xp.where(constant, 0 * second, kurtosis), sums[4] * precision
 
 
+def _full_counts(panel: Panel) -> list[Array]:
+    return [panel.b.full((*panel.batch, 1), panel.rows - lag) for lag in (0, 1)]
+
+
 def moments(panel: Panel) -> Moments:
-    b, first = panel.b, panel.rough_centre((0,))
+    first = panel.rough_centre((0,))
     sums, counts = panel.fold(_Powers(panel.omit), (), first).sums
-    count, pairs = counts if panel.omit else (b.full((*panel.batch, 1), panel.rows - n) for n in (0, 1))
+    count, pairs = counts if panel.omit else _full_counts(panel)
     return Moments._make((*panel.per_column(_standardised, (sums, first, count)), count, pairs))
 
 
@@ -90,6 +95,31 @@ class _Cusum:
         return Totals(maxima=(z2,), by_row=Curves(z2, informed, value * value, active), by_run=(value, seen))
 
 
+@dataclass(frozen=True)
+class _Contrasts:
+    """The largest squared contrast of 1, 2, 4 or 8 cells with as many before; and sums for wider ones."""
+
+    run: int = LONGEST_RUN
+
+    def __call__(self, xp: Any, past: Past, cell: Array, row: Any, column: Any) -> Totals:
+        late, squares = cell, []
+        for width in (1, 2, 4, 8):
+            early = history(past, late, width)[-1]
+            squares.append((late - early) * (late - early) * (0.5 / width))
+            late = late + early
+        return Totals(maxima=(functools.reduce(xp.maximum, squares),), by_run=(cell,))
+
+
+def largest_contrast(panel: Panel, sums: Array, run: int) -> Array:
+    """(..., p): squared, from the `sums` over runs of standardised columns. A gap counts as the mean."""
+    found = []
+    while not found or sums.shape[-2] > 4:
+        totals = panel.derived(sums).fold(_Contrasts())
+        found.append(totals.maxima[0] / run)
+        (sums,), run = totals.by_run, run * LONGEST_RUN
+    return functools.reduce(panel.b.xp.maximum, found)
+
+
 def _line(b: Backend, sums: Array, counts: Array) -> Array:
     """(..., p): the z² of a straight trend, from the `sums` over runs of columns with mean zero."""
     time = (ramp(b, sums.shape[-2]) - sums.shape[-2] / 2)[None, :]
@@ -110,7 +140,7 @@ def scan(panel: Panel, found: Moments) -> Parts:
         totals = panel.fold(_Cusum(gaps, run), precision, (found.mean, scale, found.count if gaps else None))
         (sums, counts), curves = totals.by_run, totals.by_row
         counts = counts if gaps else run_counts(b, rows)
-        contrast = contrasts.largest_square(b, sums, counts)
+        contrast = largest_contrast(panel, sums, run)
         if not gaps:
             active = xp.sum(b.cast(scale > 0), axis=-1, keepdims=True)
             curves = curves._replace(informed=active * inside, cells=active + 0 * inside)
@@ -154,24 +184,28 @@ def at_step(panel: Panel, found: Moments, early: Tally, late: Tally) -> AtStep:
     return panel.per_column(_at_step, (found, early, late))
 
 
+def _window(panel: Panel, found: Moments, w: Window) -> Moments:
+    cut = tree_map(w.of, found[: None if panel.omit else 4])
+    return Moments(*cut, *found[len(cut) :])
+
+
 def survey(panel: Panel, screened: bool, in_range: Any) -> tuple[Moments, Scanned | None]:
-    """The scan is made only if columns are to be dropped, and the moments are `in_range`."""
-    b = panel.b
+    """The scan is made only if columns are to be dropped, and the moments are `in_range`.
 
-    def on_strip(strip: Panel, _: Window) -> Parts:
+    Data that must be fetched gives both in one pass.
+    """
+    b, whole = panel.b, moments(panel) if panel.source.resident or not screened else None
+    if whole is not None and not (screened and b.flow.possible(in_range(whole))):
+        return whole, None
+
+    def on_strip(strip: Panel, w: Window) -> Parts:
+        if whole is not None:
+            return scan(strip, _window(panel, whole, w))
         found = moments(strip)
-        zeros = lambda size: b.full((*strip.batch, size), 0.0)
-        nothing = lambda: Parts((zeros(strip.columns),) * 3, Curves(*[zeros(strip.rows)] * 4))
-        scanned = b.flow.either(in_range(found), lambda: scan(strip, found), nothing)
-        shared = found if strip.omit else found._replace(count=None, pairs=None)
-        return scanned._replace(joined=(shared, scanned.joined))
+        scanned = scan(strip, found)
+        return scanned._replace(joined=(*scanned.joined, found[: None if panel.omit else 4]))
 
-    if not screened:
-        return moments(panel), None
     parts = panel.in_strips(on_strip)
-    found, each = parts.joined
-    if not panel.omit:
-        found = found._replace(
-            count=b.full((*panel.batch, 1), panel.rows), pairs=b.full((*panel.batch, 1), panel.rows - 1)
-        )
-    return found, Scanned._make((*each, parts.summed))
+    if whole is None:
+        whole = Moments._make((*parts.joined[-1], *([] if panel.omit else _full_counts(panel))))
+    return whole, Scanned._make((*parts.joined[:3], parts.summed))

@@ -36,11 +36,10 @@ class Test(NamedTuple):
 def _survey(panel: Panel, always: bool) -> tuple[survey.Moments, survey.Scanned | None, Array]:
     """And whether the moments pass. Unless `always`, the scan is skipped where they do not."""
     b = panel.b
-    in_range = lambda found: iid_checks.in_range(b, found, panel.rows * panel.columns)
-    found, scanned = survey.survey(
-        panel.constant(), panel.columns > iid.KEPT, lambda found: in_range(found) | always
-    )
-    return found, scanned, in_range(found) & iid_checks.kurtosis_test(b, found)
+    cells, screened = panel.rows * panel.columns, panel.columns > iid.kept_columns(panel.rows)
+    passes = lambda found: iid_checks.in_range(b, found, cells) & iid_checks.kurtosis_test(b, found)
+    found, scanned = survey.survey(panel.constant(), screened, lambda found: passes(found) | always)
+    return found, scanned, passes(found)
 
 
 def _checked(
