@@ -8,30 +8,33 @@ Every row sees the same draws, so a difference from the first row is due to the 
 import argparse
 import contextlib
 import io
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 from unittest import mock
 
 import corpus
+import hard_cases
 import numpy as np
 import random_cases
 
 import cpxp
 
 # What stands in for each function when its correction is off.
-OFF: dict[str, Callable[..., Any]] = {
+OFF: dict[str, Any] = {
     "scores.sandwich": lambda *given: np.ones_like(given[-1]),
     "scores.observed_information": lambda *given: np.ones_like(given[-1]),
     "scores.tail_index": lambda b, spectra, reduced, *_: np.full_like(reduced.sampled, 1e6),
     "scores.variance_df": lambda b, df, *_: df,
+    "scores.held_values": lambda b, rows, duration: rows + 0 * duration,
+    "scores.under_both_priors": lambda b, spectra, reduced, found, _: found.log_posterior,
     "scores.joint_share": lambda *given: 1.0,
     "statistic.design_effect": lambda b, variance, _: np.ones_like(variance),
     "statistic.step_up": lambda b, own: own,
+    "statistic.decoys": lambda b, own: 0.0,
+    "search.DOUBTED": -np.inf,  # the second look
     "mixture.recurrence": lambda *given: 0.0,
-    "propose._leading_component": lambda b, series: 0 * series[..., :1, :],
+    "propose.leading_component": lambda b, series: 0 * series[..., :1, :],
     "clean.outlying_rows": lambda b, far, _: far[..., :1, :] < 0,
-    "dense.z_squared": lambda b, found, *_: 0 * found.mean,
 }
 
 
@@ -44,17 +47,24 @@ def alternating(seed: int) -> float:
     return float(np.mean(np.any(np.abs(cpxp.segment(x).taus[:, None] - taus) <= 1, axis=0)))
 
 
+def walks(seed: int) -> bool:
+    """Whether 200 random walks under white noise raise an alarm."""
+    return bool(cpxp.detect(hard_cases.NOISES["walks with noise"].data(seed, False)).pvalue <= 0.05)
+
+
 def figures(seeds: range, folders: list[Path]) -> dict[str, float]:
     with contextlib.redirect_stdout(io.StringIO()):
         outcomes = random_cases.measure(seeds)["all"]
     found = {key: float(np.mean(outcomes[key])) for key in random_cases.OVERALL}
     found["alternating"] = float(np.mean([alternating(seed) for seed in seeds[::10]]))
+    found["walks"] = float(np.mean([walks(seed) for seed in seeds[::4]]))
     for folder in folders:
         series = [
             entry | corpus.judge(entry, corpus.ours(x, entry["task"] == "one"))
             for entry, x in corpus.load(folder)
         ]
         found[f"{folder.name} F1"] = float(np.mean([one["f1"] for one in series if one["changes"]]))
+        found[f"{folder.name} alarms"] = sum(one.get("alarmed", 0) for one in series)
     return found
 
 

@@ -1,12 +1,4 @@
-"""Check the answers on a device against NumPy's, and print the speed there: python bench/device.py
-cupy|jax|torch
-
-With --counts, CuPy runs on the tests' stand-in instead, and its launches, waits and bytes moved are counted.
-"""
-
-import sys
-from pathlib import Path
-from typing import Any
+"""Check the answers on a device against NumPy's, and print the speed there."""
 
 import numpy as np
 import report
@@ -50,38 +42,10 @@ def speed(backend: str, columns: int) -> str:
     return report.table([f"256 × {columns:,} float32", backend, "numpy", "first call"], rows)
 
 
-def counts(stand_in: Any, columns: int) -> str:
-    import cupy
-
-    x, rows = _data(columns), []
-    for noise, data in (("", x), (", lognormal noise", np.exp(0.7 * _data(columns)))):
-        placed = cupy.asarray(data)
-        for name in ("locate",) if noise else TASKS:
-            TASKS[name](placed)
-            with stand_in.count() as found:
-                if TASKS[name](placed) != 90:
-                    raise SystemExit(f"{name} missed the change.")
-            rows.append(
-                [
-                    f"`{name}`{noise}",
-                    found.launches,
-                    found.syncs,
-                    f"{found.traffic / x.nbytes:.1f}",
-                    found.kernels,
-                ]
-            )
-    return report.table([f"256 × {columns:,} float32", "launches", "waits", "bytes moved", "kernels"], rows)
-
-
 def main() -> None:
     options = report.parser(__doc__)
     options.add_argument("backend", choices=("cupy", "jax", "torch"))
-    options.add_argument("--counts", action="store_true")
     args = options.parse_args()
-    if args.counts:
-        sys.path.append(str(Path(__file__).parents[1] / "tests"))
-        report.publish(args.out, "counts", counts(__import__("cupy_on_cpu"), 2000 if args.quick else 200_000))
-        return
     tables = agreement(args.backend), speed(args.backend, 2000 if args.quick else 10**6)
     report.publish(args.out, "device", *tables, f"On {', '.join(describe(args.backend).devices)}.")
 

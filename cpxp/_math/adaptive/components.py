@@ -23,8 +23,8 @@ class Components(NamedTuple):
 class Search(NamedTuple):
     most: int  # components
     edge: float  # times the Marchenko-Pastur edge, which an eigenvalue must pass to count
-    overlap: float  # so many rows are worth one
-    iterations: int
+    overlap: float = 1.0  # so many rows are worth one
+    iterations: int = 4
 
 
 def _first_guess(rows: int, size: int) -> np.ndarray:

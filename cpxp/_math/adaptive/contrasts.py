@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._backends import Array, Backend
+from ..._backends import Array, Backend, elementwise
 from ..vectors import clip, cumulative, ratio
 
 _LONGEST_MATRIX = 64  # rows
@@ -62,22 +62,27 @@ def _sides(b: Backend, a: Array) -> tuple[Array, Array]:
     return split - low, high - split
 
 
-def _contrasts(b: Backend, sums: Array, counts: Array) -> tuple[Array, Array]:
-    """From the `sums` and the `counts` (..., T, n) of observed cells: each contrast (..., N, n), with
-    variance one under unit white noise; and one where both its sides have cells. The counts may have one
-    column.
-    """
-    xp, (before, after) = b.xp, _sides(b, counts)
-    variance = before * after * (before + after)
-    by_matrix = counts.shape[-1] == 1 and _is_short(sums)
-    early, late = _sides(b, _identity(b, sums) if by_matrix else sums)
-    found = (late * before - early * after) / xp.sqrt(xp.maximum(variance, 1.0))
-    return b.kernels.combined(found, sums) if by_matrix else found, b.cast(variance > 0)
+@elementwise
+def _contrast(b: Backend, early: Array, late: Array, before: Array, after: Array) -> Array:
+    """From the sums on each side, of so many cells. It has variance one under unit white noise."""
+    return (late * before - early * after) / b.xp.sqrt(b.xp.maximum(before * after * (before + after), 1.0))
+
+
+@elementwise
+def _is_usable(b: Backend, before: Array, after: Array) -> Array:
+    return b.cast(before * after > 0)
 
 
 def squared_contrasts(b: Backend, sums: Array, counts: Array) -> tuple[Array, Array]:
-    found, usable = _contrasts(b, sums, counts)
-    return found * found, usable
+    """From the `sums` and the `counts` (..., T, n) of observed cells: each contrast's square (..., N, n), and
+    one where both its sides have cells. The counts may have one column.
+    """
+    cells = _sides(b, counts)
+    if counts.shape[-1] == 1 and _is_short(sums):
+        found = b.kernels.combined(_contrast(b, *_sides(b, _identity(b, sums)), *cells), sums)
+    else:
+        found = _contrast(b, *_sides(b, sums), *cells)
+    return found * found, _is_usable(b, *cells)
 
 
 def by_level(a: Array, rows: int) -> list[Array]:

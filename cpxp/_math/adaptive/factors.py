@@ -10,7 +10,7 @@ _ROWS_PER_FACTOR = 16
 _EDGE = 1.7  # times the Marchenko-Pastur edge
 _MOVES_OVERLAP = 1.5  # the differences of white noise are worth fewer independent rows, by this factor
 _LARGEST_MOVE = 4.0  # standard deviations
-_ITERATIONS, _REFITS = 4, 3
+_REFITS = 3
 
 
 def _clipped(b: Backend, moves: Array) -> Array:
@@ -29,7 +29,7 @@ def scores(b: Backend, sample: Columns) -> tuple[Array, Array]:
     scale = unit_scale(b, moves)
     energy = xp.sum((moves * scale) ** 2, axis=-2, keepdims=True) / xp.maximum(count, 1.0)
     moves = moves / xp.sqrt(xp.maximum(energy, 1.0) / 2 + 0.5)  # one volatile row is not a factor
-    search = Search(most, _EDGE, _MOVES_OVERLAP, _ITERATIONS)
+    search = Search(most, _EDGE, _MOVES_OVERLAP)
     found, scale = factor_analysis(b, moves, scale, sample.active, search)
     loadings = found.loadings(b).mT[..., : b.flow.bound(found.count, most)]
 

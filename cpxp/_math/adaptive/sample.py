@@ -92,7 +92,7 @@ def shared_series(b: Backend, raw: Array) -> Shared:
     whitened = centred(b, even[..., 1:] - phi * even[..., :-1])
     active, most = b.cast(mean_square(b, series) > 0), min(COMPONENTS, rows // 4)
     found, scale = factor_analysis(
-        b, whitened, unit_scale(b, whitened), active, Search(most, _EDGE, 1, _ITERATIONS)
+        b, whitened, unit_scale(b, whitened), active, Search(most, _EDGE, iterations=_ITERATIONS)
     )
     shared = (found.vectors * scale.mT) @ series
     return Shared(padded(b, shared * unit_scale(b, shared), COMPONENTS, -2), found.count)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._backends import Array, Backend, Parts
 from ..adaptive import clean, factors, gls, seasons
-from ..adaptive.components import components
+from ..adaptive.components import Search, components
 from ..adaptive.mixture import Census
 from ..adaptive.spectra import dictionary, log_spectra
 from ..vectors import along, average, centred, clip, finite, garrote, ramp, ratio, total
@@ -86,8 +86,7 @@ def _fit(b: Backend, raw: Array, found: seasons.Seasons, levels: int) -> _Fitted
     table = b.kernels.table(_log_spectra_of_widths, rows, levels)
     white = xp.maximum(posterior[..., 0, :], 1 - active)
     doubt = xp.maximum((table * table) @ posterior - (table @ posterior) ** 2, 0.0) * cells[..., None, :]
-    # The dictionary may lack an autocorrelated column's spectrum, so only the stretches of a width vouch for
-    # it.
+    # The dictionary may lack an autocorrelated column's spectrum, so only finished windows vouch for it.
     doubt = (
         doubt + _MISFIT * (1 - white[..., None, :]) ** 2 * b.kernels.table(windows.lifetimes, levels)[:, None]
     )
@@ -155,19 +154,19 @@ def _factors(b: Backend, innovations: Array, live: Array) -> Factors:
     if not (most := min(factors.MOST_FACTORS, columns // 4, rows // 16)):
         return Factors(deviation, recent[..., :0, :])
     if columns <= rows:
-        found = components(b, recent.mT, varies[..., None], most, _FACTOR_EDGE)
+        found = components(b, recent.mT, varies[..., None], Search(most, _FACTOR_EDGE))
         loadings = found.loadings(b).mT
     else:
-        found = components(b, recent, xp.ones_like(recent[..., :1]), most, _FACTOR_EDGE)
+        found = components(b, recent, xp.ones_like(recent[..., :1]), Search(most, _FACTOR_EDGE))
         loadings = (found.loadings(b) @ recent).mT
         loadings = ratio(b, loadings, xp.sqrt(xp.sum(loadings * loadings, axis=-2, keepdims=True)))
     return Factors(deviation, loadings[..., : b.flow.bound(found.count, most)].mT)
 
 
 def _design_effect(b: Backend, series: Array, width: Array, factor_count: Array) -> Array:
-    """tr R³ / tr R² for the correlation R of the `series` (..., T, W), of which `width` vary. It is its
-    eigenvalue if all those
-    that are not zero are alike. Loadings that are fitted on T rows leave one of W/T.
+    """tr R³ / tr R² for the correlation R of the `series` (..., T, W), of which `width` vary.
+
+    It is R's eigenvalue if all that are not zero are alike. Loadings fitted on T rows leave one of W/T.
     """
     xp, rows = b.xp, min(_GRAM_ROWS, series.shape[-2])
     recent = series[..., -rows:, :]
