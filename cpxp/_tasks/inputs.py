@@ -206,6 +206,7 @@ class Footprint(NamedTuple):
 
     working: int
     result: int
+    at_most: int = 0  # if it takes the longest path. That limits a piece of a batch, and refuses nothing
 
 
 # A function, its options, what it holds, and perhaps arrays that all the members share.
@@ -247,7 +248,12 @@ def _together(data: Data, footprint: Footprint) -> int:
         )
     if not batch or not b.divisible:
         return batch[0] if batch else 1
-    return min(b.flow.even_step(batch[0], max(1, b.room.block // (inner * rows * columns))), batch[0])
+    together = b.room.block // (inner * rows * columns)
+    if (most := inner * footprint.at_most * b.itemsize) * min(together, batch[0]) > min(
+        ALWAYS_FITS, b.memory or math.inf
+    ):
+        together = min(together, b.room.budget // (most * b.room.workers))
+    return min(b.flow.even_step(batch[0], max(1, together)), batch[0])
 
 
 def compute(

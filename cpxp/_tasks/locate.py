@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._backends import Array, is_native, is_traced, to_host
-from .._math.adaptive import tasks
+from .._math.adaptive import search, tasks
 from .._math.estimate import INVALID, Estimate
 from .._math.paper import inspect, plugin
 from .._panel import Panel
@@ -83,7 +83,10 @@ def footprint(data: Data, method: Method) -> Footprint:
     working = 8 * (rows + columns)
     if uses(method, Adaptive) or uses(method, IID):
         working = 30 * columns + 100 * rows
-    return Footprint(working + 4 * rows * columns * uses(method, Inspect), 7 * columns + 3 * rows)
+    working += 4 * rows * columns * uses(method, Inspect)
+    return Footprint(
+        working, 7 * columns + 3 * rows, search.numbers_held(rows, columns) * uses(method, Adaptive)
+    )
 
 
 def locate(

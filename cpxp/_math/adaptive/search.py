@@ -12,6 +12,7 @@ from ..vectors import padded, ramp
 from . import gls
 from .changes import Changes, in_order
 from .clean import impute
+from .factors import MOST_FACTORS
 from .fit import Fit, fit, standing_waves, usual_model
 from .found import Found, blank, resized
 from .options import Options
@@ -19,6 +20,7 @@ from .prepare import Reduced
 from .propose import propose
 from .prune import KEEP, edited
 from .refine import Moves, refine
+from .sample import Layout
 from .spectra import Spectra
 from .statistic import DOUBTED, Evidence, evidence
 
@@ -109,10 +111,20 @@ def _one_round(
     return _State(proposed, series, phase, result, state.round + 1, last, state.last & ~again)
 
 
+def _slots(rows: int) -> int:
+    return min(SLOTS, rows // 4 + 1)
+
+
+def numbers_held(rows: int, columns: int) -> int:
+    """About the most, as measured: tables over the noise models, and series for each slot and each column."""
+    slots, width = _slots(rows), Layout.of(rows, columns).width + MOST_FACTORS
+    return 900 * (slots + 9) * (slots + width) + rows * (56 * slots + 13 * width)
+
+
 def nothing_found(b: Backend, reduced: Reduced) -> Found:
     frequencies, most = reduced.seasons.frequencies, reduced.seasons.frequencies.shape[-1]
     needed = b.flow.bound(b.cast(frequencies > 0) * (ramp(b, most) + 1), most)
-    return blank(b, reduced, min(SLOTS, reduced.rows // 4 + 1), frequencies[..., :needed])
+    return blank(b, reduced, _slots(reduced.rows), frequencies[..., :needed])
 
 
 def search(b: Backend, spectra: Spectra, options: Options, reduced: Reduced, nothing: Found) -> Found:
