@@ -32,6 +32,7 @@ OFF: dict[str, Any] = {
     "statistic.step_up": lambda b, own: own,
     "statistic.decoys": lambda b, own: 0.0,
     "search.DOUBTED": -np.inf,  # the second look
+    "mixture.with_factors_together": lambda *given: given[-1],
     "mixture.recurrence": lambda *given: 0.0,
     "propose.leading_component": lambda b, series: 0 * series[..., :1, :],
     "clean.outlying_rows": lambda b, far, _: far[..., :1, :] < 0,
@@ -47,6 +48,16 @@ def alternating(seed: int) -> float:
     return float(np.mean(np.any(np.abs(cpxp.segment(x).taus[:, None] - taus) <= 1, axis=0)))
 
 
+def classes(seed: int) -> float:
+    """The share that is found of five dense steps, in 100 columns that mix 20 latent series."""
+    rng = np.random.default_rng(seed)
+    sizes = rng.integers(20, 50, 6)
+    latent = rng.normal(size=(sizes.sum(), 20)) + np.repeat(0.7 * rng.normal(size=(6, 20)), sizes, axis=0)
+    loadings = rng.normal(size=(20, 100)) / np.arange(1, 21)[:, None] ** 0.5
+    found = cpxp.segment(latent @ loadings + rng.normal(size=(len(latent), 100))).taus
+    return float(np.mean(np.any(np.abs(found[:, None] - np.cumsum(sizes)[:-1]) <= 3, axis=0)))
+
+
 def walks(seed: int) -> bool:
     """Whether 200 random walks under white noise raise an alarm."""
     return bool(cpxp.detect(hard_cases.NOISES["walks with noise"].data(seed, False)).pvalue <= 0.05)
@@ -56,8 +67,8 @@ def figures(seeds: range, folders: list[Path]) -> dict[str, float]:
     with contextlib.redirect_stdout(io.StringIO()):
         outcomes = random_cases.measure(seeds)["all"]
     found = {key: float(np.mean(outcomes[key])) for key in random_cases.OVERALL}
-    found["alternating"] = float(np.mean([alternating(seed) for seed in seeds[::10]]))
-    found["walks"] = float(np.mean([walks(seed) for seed in seeds[::4]]))
+    for trial in (alternating, classes, walks):
+        found[trial.__name__] = float(np.mean([trial(seed) for seed in seeds[::5]]))
     for folder in folders:
         series = [
             entry | corpus.judge(entry, corpus.ours(x, entry["task"] == "one"))
@@ -74,8 +85,9 @@ if __name__ == "__main__":
     parser.add_argument("--first", type=int, default=50_000)
     parser.add_argument("--seeds", type=int, default=1000)
     parser.add_argument("--corpus", type=Path, action="append", default=[])
+    parser.add_argument("--no-baseline", action="store_true", help="leave out the row with all on")
     arguments = parser.parse_args()
-    for name in ["", *arguments.names]:
+    for name in ["", *arguments.names][arguments.no_baseline :]:
         with mock.patch(f"cpxp._math.adaptive.{name}", OFF[name]) if name else contextlib.nullcontext():
             row = figures(range(arguments.first, arguments.first + arguments.seeds), arguments.corpus)
         print(f"{name or 'all on':30}", *(f"{key} {value:.3f}" for key, value in row.items()), flush=True)

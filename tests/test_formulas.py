@@ -91,6 +91,20 @@ def test_the_mixture():
     assert found.one == pytest.approx(np.log(np.mean(ratios)))
 
 
+def test_the_factors_may_move_together():
+    z2, factor = np.array([[50.0, 9.0, 12.0]]), np.array([0.0, 1.0, 1.0])
+    census = mixture.Census(np.ones(3), factor, np.zeros(1), 1 - factor, np.zeros(3))
+    each = [np.exp(literal.column_factor(z2[0, 1:], 0.5, v)[1].sum()) for v in (16, 64, 256, 1024)]
+    assert mixture.with_factors_together(b, census, z2, 1.0) == pytest.approx(
+        np.log(np.e + np.mean(each) / 5)
+    )
+
+
+def test_each_doubted_change_is_a_decoy_for_the_others():
+    found = statistic.decoys(b, np.array([5.0, -6.0, -7.0, -np.inf]))
+    np.testing.assert_allclose(found[:3], np.log([3, 2, 2]))
+
+
 def test_only_three_or_more_changes_share_the_price_of_their_columns():
     census, moved = mixture.Census(np.ones(50), np.zeros(50), np.zeros(1)), 1.0 * (np.arange(50) < 3)
     gain = lambda k: mixture.recurrence(

@@ -14,6 +14,7 @@ _LONE_SLABS = _SLABS[3:]  # for a series that moves alone
 _FACTOR_PRIOR = (
     0.8  # that the one series which moves is a factor, or a component, beside one for all the columns
 )
+_TOGETHER = 0.05  # the prior, for each slab, that several factors move
 _FAINTEST = 8.0  # the prior leaves out changes whose expected z² over all the columns could never be seen
 _SURE = 30.0  # a log Bayes factor beyond which a column has moved, and its exponential need not be taken
 _RECURS, _RARE = 0.9, 0.25  # the chance that a column moves again, and how many new ones are expected to
@@ -124,6 +125,16 @@ def combine(b: Backend, census: Census, z2: Array, rest: Array | None = None) ->
         log_sum_exp(b, log_lone_factor(b, z2) + xp.log(lone_prior)[..., None, :]),
         Prior(along(b, shares, best)[..., None], along(b, slabs, best)[..., None]),
     )
+
+
+def with_factors_together(b: Backend, census: Census, z2: Array, so_far: Array) -> Array:
+    """(..., K): adds the alternative that each factor moved with even odds. The factors are uncorrelated, so
+    the columns' design effect does not discount it.
+    """
+    factors = census.active * (census.factor - census.component)
+    each = log_factor(b, z2[..., None, :], Prior(0.5, b.kernels.table(_grid)[2][:, None]))
+    together = log_sum_exp(b, b.xp.sum(each * factors[..., None, None, :], axis=-1)) + math.log(_TOGETHER)
+    return b.xp.where(total(b, factors) > 1, b.xp.logaddexp(so_far, together), so_far)
 
 
 def recurrence(

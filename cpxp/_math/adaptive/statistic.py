@@ -128,7 +128,8 @@ def evidence(b: Backend, spectra: Spectra, reduced: Reduced, found: Fit, strict:
     shown = _projections(b, spectra, reduced, found, scores, weights, parts)
 
     effect = design_effect(b, shown.variance / independent[..., 0], parts)
-    log_factor, moved = combined.log_factor(b, effect), inclusion * changes.used[..., None]
+    log_factor = mixture.with_factors_together(b, census, z2, combined.log_factor(b, effect))
+    moved = inclusion * changes.used[..., None]
     log_factor = log_factor + mixture.recurrence(b, census, z2, moved, log_factor, effect)
 
     sudden = xp.sum(parts * scores.sudden, axis=-1)
