@@ -53,7 +53,19 @@ def _jitted(x: np.ndarray) -> Iterator[Row]:
     yield _row("the same: working memory", 100 * share, "% of the input")
 
 
-def _with(x: np.ndarray, where: object, value: float) -> np.ndarray:
+def _one_awkward_member() -> Row:
+    import jax
+
+    rng, step = np.random.default_rng(0), 4.0 * (np.arange(200) >= 90)[:, None] * (np.arange(50) < 5)
+    clean = np.float32([rng.standard_normal((200, 50)) + step] * 256)
+    awkward = _with(clean.copy(), 7, clean[7] + 0.3 * rng.standard_normal((200, 50)).cumsum(axis=0))
+    job = jax.jit(cpxp.locate)
+    works = (lambda x=x: np.asarray(job(x).tau) for x in map(jax.numpy.asarray, (awkward, clean)))
+    hard, easy = (check(timing, np.full(256, 90)) for timing in race(*works))
+    return _row("jitted, 256 × 200 × 50, with one awkward member", hard / easy, "× the time", hard, easy)
+
+
+def _with(x: np.ndarray, where: object, value: object) -> np.ndarray:
     x[where] = value
     return x
 
@@ -119,6 +131,7 @@ def adaptive_in_reads(shrink: int) -> Iterator[Row]:
         )
     if "jax" in usable_backends() and shrink == 1:
         yield from _jitted(x)
+        yield _one_awkward_member()
 
 
 def small_and_hard(shrink: int) -> Iterator[Row]:
@@ -190,8 +203,8 @@ def growth(shrink: int) -> Iterator[Row]:
 
 
 def study_against_noise(shrink: int) -> Iterator[Row]:
-    for rows, columns in ((275, 50), (425, 750)):
-        design, count = cpxp.Design(T=rows, p=columns), max(500 // shrink, 20)
+    for rows, columns, ar, size in ((200, 50, 0.5, 10_000), (425, 750, 0.0, 500)):
+        design, count = cpxp.Design(T=rows, p=columns, ar=ar, scale=2), max(size // shrink, 20)
 
         def run(design: cpxp.Design = design, count: int = count) -> float:
             return cpxp.study(design, "plugin", replications=count, laws=("brownian", "random_walk")).rows[0][
@@ -204,17 +217,17 @@ def study_against_noise(shrink: int) -> Iterator[Row]:
                 rng.standard_normal((design.T, design.p))
 
         ours, noise = race(run, draw)
-        name = f"`plugin` study of {count} × {rows} × {columns}, against drawing its noise"
+        name = f"`plugin` study of {count:,} × {rows} × {columns}, ar={ar}, against drawing white noise"
         yield _row(name, check(ours, 0) / noise.seconds, "× the time", ours.seconds, noise.seconds)
 
 
 def study_on_workers(shrink: int) -> Iterator[Row]:
     design = cpxp.Design(T=200, p=50, ar=0.5, scale=3)
-    count = max(400 // shrink, 4)
+    count = 3000 if shrink == 1 else 4  # enough for a minute
     run = lambda workers: cpxp.study(design, "adaptive", replications=count, workers=workers).rows[0]["bias"]
     draw = lambda: cpxp.simulate(design, size=count, rng=0) and None
     one, two, noise = race(partial(run, 1), partial(run, 2), draw, rounds=1)
-    name, alone = f"`adaptive` study of {count} × 200 × 50, AR(1)", check(one, 0, 5)
+    name, alone = f"`adaptive` study of {count:,} × 200 × 50, AR(1)", check(one, 0, 5)
     yield _row(f"{name}, against drawing it", alone / noise.seconds, "× the time", alone, noise.seconds)
     yield _row(
         "the same on two workers",

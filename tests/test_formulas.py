@@ -18,8 +18,10 @@ from cpxp._math.adaptive import (
     seasons,
     spectra,
     statistic,
+    survey,
 )
 from cpxp._math.adaptive.changes import Changes
+from cpxp._panel import Panel, Source
 
 b = choose(np.zeros(1))
 normal = lambda *shape: np.random.default_rng(0).standard_normal(shape)
@@ -61,6 +63,16 @@ def test_contrasts():
             else 0
         )
         assert found[i, 0] == pytest.approx(z2)
+
+
+def test_the_largest_contrast_of_any_width():
+    x = normal(40, 3)
+    wide = np.vstack([np.zeros((128, 3)), x])
+    contrast = lambda end, n: (wide[end - n : end].sum(0) - wide[end - 2 * n : end - n].sum(0)) ** 2 / (2 * n)
+    squares = [contrast(end, n) for n in (1, 2, 4, 8) for end in range(129, 169)]
+    squares += [contrast(end, n) for n in (16, 32, 64) for end in range(136, 169, 8)]
+    found = survey.largest_contrast(Panel(Source(b, x, 0)), x, 1)
+    np.testing.assert_allclose(found, np.max(squares, axis=0))
 
 
 def test_outliers_go_and_steps_and_decays_stay():

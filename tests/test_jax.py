@@ -1,3 +1,4 @@
+import itertools
 import pickle
 
 import jax
@@ -6,6 +7,7 @@ import jax.numpy as jnp
 import literal
 import numpy as np
 import pytest
+import random_cases
 from helpers import COLUMNS, ROWS, TAU, assert_same, changing, ends
 
 import cpxp
@@ -176,6 +178,16 @@ def test_a_few_awkward_members_of_a_batch():
         cpxp.locate(jnp.asarray(xs))
 
 
+@pytest.mark.slow
+def test_random_cases_get_numpy_s_answers():
+    """Each is cut to one shape, so that one program serves."""
+    job = jax.jit(lambda x: cpxp.locate(x, nan_policy="omit"))
+    drawn = (random_cases.draw(seed).x[:150, :30] for seed in itertools.count())
+    for x in itertools.islice((x for x in drawn if x.shape == (150, 30) and np.isfinite(x[0]).all()), 20):
+        ours, expected = job(x := np.float32(x - x[0])), cpxp.locate(x, nan_policy="omit")
+        assert ours.pattern == expected.pattern and (ours.tau == expected.tau or not expected.pattern)
+
+
 def _operations(jaxpr):
     inner = (getattr(j, "jaxpr", j) for e in jaxpr.eqns for j in jax.extend.core.jaxprs_in_params(e.params))
     return len(jaxpr.eqns) + sum(map(_operations, inner))
@@ -184,4 +196,4 @@ def _operations(jaxpr):
 @pytest.mark.slow
 def test_the_traced_program_stays_small():
     traced = jax.make_jaxpr(cpxp.locate)(jax.ShapeDtypeStruct((256, 4000), jnp.float32))
-    assert _operations(traced.jaxpr) <= 16_500
+    assert _operations(traced.jaxpr) <= 12_000

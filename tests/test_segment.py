@@ -143,7 +143,7 @@ def test_the_run_log(real):
     assert hits >= 7 and len(taus) <= 9
 
 
-@pytest.mark.parametrize("size", [1, 2, 5])
+@pytest.mark.parametrize("size", [1, 2, 5, 15])
 def test_a_faint_dense_step_after_a_large_one(size):
     rng = np.random.default_rng(0)
     x = rng.standard_t(5, (200, 600))

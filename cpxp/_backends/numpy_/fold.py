@@ -23,6 +23,8 @@ _TILE, _TILE_ROWS = 2**17, 256  # cells that are copied into rows at a time, whi
 _BAND_BYTES = 2**18
 _LANES = 16  # columns that fill the widest vector
 
+Task = tuple[tuple[int, int], ...]  # the ranges of the members, the rows and the columns
+
 
 def compiled_from() -> float:
     setting = os.environ.get("CPXP_COMPILE", "auto") or "auto"
@@ -76,38 +78,26 @@ class _Launch:
         zero, lowest = np.zeros((1, 1), real), np.full((1, 1), -np.inf, real)
         firsts = [*map(constant, carried)] if carried else [zero] * len(code.left)
         firsts += [lowest if largest else zero for _, largest in code.per_column]
-        # The kernel has only their addresses, so they are held here.
-        self.held = rows, given, firsts = (
-            [*map(constant, leaves(row))],
-            [*map(constant, leaves(column))],
-            firsts,
-        )
-        given, firsts, finals = ([*map(_place, a)] for a in (given, firsts, [*self.state, *self.out]))
-        rest = [*map(_place, rows), *finals, *map(_place, self.by_run)]
-        self.first, self.later = (np.array([*given, *a, *rest], np.int64).ravel() for a in (firsts, finals))
+        rows, given = [*map(constant, leaves(row))], [*map(constant, leaves(column))]
+        self.held = rows, given, firsts  # the kernel has only their addresses
+        finals = [*self.state, *self.out]
+        places = lambda starts: [_place(a) for a in (*given, *starts, *rows, *finals, *self.by_run)]
+        self.first, self.later = (np.array(places(starts), np.int64).ravel() for starts in (firsts, finals))
         self.slots = len(given) + len(firsts)
 
-    def __call__(self, task: tuple[tuple[int, int], ...]) -> np.ndarray:
+    def __call__(self, task: Task) -> np.ndarray:
         """Folds some members, rows and columns, and gives their sums (members, kinds, T) by row."""
         x, (some, band, strip) = self.x, task
-        by_row, buffer = (
-            np.zeros((some[1] - some[0], self.kinds, self.rows), self.real),
-            np.empty((self.slots + 1) * SLOT, self.real),
-        )
+        by_row = np.zeros((some[1] - some[0], self.kinds, self.rows), self.real)
+        buffer = np.empty((self.slots + 1) * SLOT, self.real)
         aligned = -(-_address(buffer) // _CACHE_LINE) * _CACHE_LINE
 
-        def run(
-            cells: tuple[int, int, int],
-            some: tuple[int, int],
-            band: tuple[int, int],
-            strip: tuple[int, int],
-            sums: np.ndarray,
-        ) -> None:
-            span = np.array([*cells, *some, *band, *strip, self.rows, _address(sums), aligned], np.int64)
-            self.kernel(span, self.later if band[0] else self.first)
+        def run(cells: tuple[int, ...], part: Task, sums: np.ndarray) -> None:
+            span = np.array([*cells, *itertools.chain(*part), self.rows, _address(sums), aligned], np.int64)
+            self.kernel(span, self.later if part[1][0] else self.first)
 
         if x.shape[2] == 1 or x.strides[2] == x.itemsize:
-            run((_address(x), *x.strides[:2]), some, band, strip, by_row)
+            run((_address(x), *x.strides[:2]), task, by_row)
             return by_row
         copier, word, height = _copier(x.itemsize), f"u{x.itemsize}", min(band[1] - band[0], _TILE_ROWS)
         # An odd number of cache lines, or the tile's rows would share a few sets of the cache.
@@ -118,13 +108,8 @@ class _Launch:
             cut = x[m, slice(*down), slice(*across)].view(word)
             copier(cut, tile[: cut.size].reshape(cut.shape))
             stride = cut.shape[1] * x.itemsize
-            run(
-                (_address(tile) - t * stride - j * x.itemsize, 0, stride),
-                (m, m + 1),
-                down,
-                across,
-                by_row[m - some[0]],
-            )
+            origin = _address(tile) - t * stride - j * x.itemsize
+            run((origin, 0, stride), ((m, m + 1), down, across), by_row[m - some[0]])
         return by_row
 
 
@@ -187,7 +172,7 @@ class NumbaFolder(Folder):
         )
         return Totals(*(tree_map(join, *parts) for join, *parts in zip(joins, *found, strict=True))), carried
 
-    def _plan(self, members: int, rows: int, columns: int) -> list[list[tuple[tuple[int, int], ...]]]:
+    def _plan(self, members: int, rows: int, columns: int) -> list[list[Task]]:
         """Rounds of tasks that can run at once. A column's bands of rows must follow one another."""
         workers = self.b.room.workers
         task = min(_TASK, max(members * rows * columns // workers, _TILE))

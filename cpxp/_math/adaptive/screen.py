@@ -188,7 +188,7 @@ def _passes(panel: Panel, basis: Array, outliers: bool) -> tuple[Cleaning, _Scan
             return Parts(joined=_multiscale(b, cut, rows, shared))
 
         scanned = b.flow.columnwise(some, strip.columns, 2 * math.prod(found.by_run[0].shape[:-1])).joined
-        return Parts(joined=(cleaning, _Scan(*scanned, moves.squares, moves.moving)))
+        return Parts(joined=(cleaning, _Scan._make((*scanned, moves.squares, moves.moving))))
 
     return panel.in_strips(on_strip).joined
 

@@ -112,7 +112,7 @@ class _Contrasts:
 
 def largest_contrast(panel: Panel, sums: Array, run: int) -> Array:
     """(..., p): squared, from the `sums` over runs of standardised columns. A gap counts as the mean."""
-    found = []
+    found: list[Array] = []
     while not found or sums.shape[-2] > 4:
         totals = panel.derived(sums).fold(_Contrasts())
         found.append(totals.maxima[0] / run)
