@@ -9,9 +9,10 @@ from .._backends import choose
 from .._tasks import detect as _detect
 from .._tasks import locate as _locate
 from .._tasks import segment as _segment
+from .._tasks.bad_cells import BadCell
 from .._tasks.change_point import ChangePoint
 from .._tasks.detect import Detection
-from .._tasks.inputs import BadCell, leading
+from .._tasks.inputs import leading
 from .._tasks.methods import IID, Adaptive, Inspect, Method, as_method, uses
 from .._tasks.options import flag, one_of, whole_number
 from .._tasks.segmentation import Segmentation

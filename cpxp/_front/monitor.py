@@ -9,7 +9,7 @@ import numpy as np
 from .._backends import register_pytree, to_host
 from .._tasks import monitor
 from .._tasks.alarm import Alarm
-from .._tasks.inputs import BadCell
+from .._tasks.bad_cells import BadCell
 from .._tasks.labels import Labels
 from .._tasks.results import is_concrete
 from .._tasks.text import printable

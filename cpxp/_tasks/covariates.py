@@ -8,8 +8,9 @@ import numpy as np
 from .._backends import Array, Backend, HostArray, is_traced, to_host
 from .._math.adaptive import covariates as known
 from .._panel import Source
-from .inputs import Data, Footprint, as_array, compute, on_host
+from .inputs import Data, as_array, on_host
 from .methods import Adaptive
+from .running import Footprint, compute
 
 _ROWS_PER_COVARIATE = 4
 

@@ -11,12 +11,13 @@ from .._math.estimate import status_of
 from .._panel import Panel
 from .batches import Batched, by_member
 from .covariates import net_of
-from .inputs import accept, compute_valid
+from .inputs import accept
 from .labels import Labels
 from .locate import footprint
 from .methods import IID, Adaptive
 from .options import flag, one_of, whole_number
 from .results import MISFIT_WORDS, STATIC, Status, is_concrete, words
+from .running import compute_valid
 from .text import as_json, html_table, printable
 
 _LEVEL = 0.05  # of the verdict in words

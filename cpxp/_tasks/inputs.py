@@ -1,10 +1,9 @@
-"""Checking the data, putting it where the backend can read it, and running a computation over its batch."""
+"""Checking the data, and putting it where the backend can read it."""
 
 import math
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -13,23 +12,16 @@ from .._backends import (
     Array,
     Backend,
     HostArray,
-    InvalidData,
-    Parts,
-    Window,
     choose,
     is_native,
     is_sparse,
     is_traced,
     to_host,
-    tree_map,
 )
-from .._panel import Joined, Panel, Source
-from .labels import Labels
+from .._panel import Joined, Source
 from .options import byte_count, one_of, size_text, whole_number
-from .text import printable
 
 _MOST_SPARSE_CELLS = 10**11
-_FEWEST_MENDED = 16  # members of a batch
 _COARSE = 0.05  # of a column's spread: a rounding step beyond it spoils the answer
 
 
@@ -199,177 +191,3 @@ def _place(b: Backend, x: Any, time_axis: int) -> Any:
         _warn_of_rounding(b, x, time_axis)
     fits = b.room.takes_whole(math.prod(host.shape) * host.dtype.itemsize) and not is_sparse(x)
     return b.array(host.whole(), host.dtype if narrow else None) if fits else host
-
-
-class Footprint(NamedTuple):
-    """Numbers held for one data set: while it is worked on, and in its result."""
-
-    working: int
-    result: int
-    at_most: int = 0  # if it takes the longest path. That limits a piece of a batch, and refuses nothing
-
-
-# A function, its options, what it holds, and perhaps arrays that all the members share.
-Work = tuple[Callable[..., Any], Any, Footprint] | tuple[Callable[..., Any], Any, Footprint, tuple[Any, ...]]
-
-
-class _Job(NamedTuple):
-    fn: Callable[..., Any]
-    options: Any
-    time_axis: int
-    omit: bool
-    together: int  # members of the first batch axis that are computed at once
-
-
-def _over_batch(b: Backend, job: _Job, array: Any, shared: Any, *per_member: Array) -> Any:
-    covariates, *shared = shared
-    source = Source(b, array, job.time_axis)
-    if len(source.shape) == 2:
-        return job.fn(Panel(source, job.omit, covariates=covariates), job.options, *shared, *per_member)
-
-    def some(w: Window) -> Parts:
-        panel = Panel(source.part(w), job.omit, covariates=covariates)
-        return Parts(joined=job.fn(panel, job.options, *shared, *(w.of(a, 0) for a in per_member)))
-
-    return b.flow.sweep(some, source.shape[0], job.together, axis=0).joined
-
-
-def _together(data: Data, footprint: Footprint) -> int:
-    """How much of the first batch axis to take at once. Refuses work that cannot fit."""
-    b = data.b
-    *batch, rows, columns = data.shape
-    inner = math.prod(batch[1:])
-    working, result = inner * footprint.working * b.itemsize, math.prod(batch) * footprint.result * b.itemsize
-    free = b.room.free_memory() if working + result > ALWAYS_FITS and b.divisible else math.inf
-    if working + result > free:
-        raise MemoryError(
-            f"Data of shape {data.shape} needs about {size_text(working + result)} for this method, and "
-            f"{size_text(free)} is free. Analyse fewer columns or data sets at a time."
-        )
-    if not batch or not b.divisible:
-        return batch[0] if batch else 1
-    together = b.room.block // (inner * rows * columns)
-    if (most := inner * footprint.at_most * b.itemsize) * min(together, batch[0]) > min(
-        ALWAYS_FITS, b.memory or math.inf
-    ):
-        together = min(together, b.room.budget // (most * b.room.workers))
-    return min(b.flow.even_step(batch[0], max(1, together)), batch[0])
-
-
-def compute(
-    data: Data,
-    fn: Callable[..., Any],
-    options: Any,
-    footprint: Footprint,
-    shared: tuple[Any, ...] = (),
-    per_member: tuple[Array, ...] = (),
-) -> Any:
-    """`fn(panel, options, *shared, *per_member)`, in pieces of the batch that fit in a block."""
-    job = _Job(fn, options, data.time_axis, data.omit, _together(data, footprint))
-    try:
-        return data.b.run(_over_batch, job, data.array, (data.covariates, *shared), *per_member)
-    except InvalidData:
-        raise why_invalid(data) from None
-
-
-def _run(data: Data, job: Work, per_member: tuple[Array, ...]) -> Any:
-    return compute(data, job[0], job[1], job[2], job[3] if len(job) > 3 else (), per_member)
-
-
-def _mended(data: Data, hasty: Any, failed: Array, job: Work, per_member: tuple[Array, ...]) -> Any:
-    """The `hasty` result with the members that `failed` computed in full, or None if they are not few."""
-    b, xp = data.b, data.b.xp
-    if failed.ndim != 1 or data.time_axis != 1 or not (b.divisible and b.holds(data.array)):
-        return None
-    marks = to_host(failed)
-    members = np.flatnonzero(marks)
-    # A power of two, so that few shapes are compiled.
-    if 2 * (count := max(1 << (len(members) - 1).bit_length(), _FEWEST_MENDED)) > len(marks):
-        return None
-    some = lambda a: xp.take(a, b.indices(np.resize(members, count)), axis=0)
-    full = _run(replace(data, array=some(data.array)), job, tuple(map(some, per_member)))
-    places = b.indices(np.where(marks, len(marks) + np.cumsum(marks) - 1, np.arange(len(marks))))
-    return tree_map(lambda *both: xp.take(xp.concat(both, axis=0), places, axis=0), hasty, full)
-
-
-def compute_valid(
-    data: Data,
-    invalid: Callable[[Any], Array],
-    job: Work,
-    tries: bool = True,
-    per_member: tuple[Array, ...] = (),
-) -> Any:
-    """`compute`, raising if the result is known to be `invalid`.
-
-    If it `tries`, the backend may first do so in haste.
-    """
-    result = None
-    for b in data.b.attempts(data.array)[:-1] if tries else ():
-        hasty = _run(replace(data, b=b), job, per_member)
-        if not bool(b.xp.any(failed := invalid(hasty))):
-            return hasty
-        result = _mended(data, hasty, failed, job, per_member)
-    result = _run(data, job, per_member) if result is None else result
-    require_valid(data, invalid(result))
-    return result
-
-
-def require_valid(data: Data, invalid: Array) -> None:
-    """Raise if a member is known to be invalid. Traced values cannot be known."""
-    if not is_traced(found := data.b.xp.any(invalid)) and bool(found):
-        raise why_invalid(data)
-
-
-def why_invalid(data: Data) -> ValueError:
-    """An error that says where the first unusable cell is, found on the host."""
-    x = data.original
-    if isinstance(x, Joined):
-        x = np.hstack([np.reshape(to_host(a), (x.shape[0], -1)) for a in x.parts])
-    x = to_host(x) if is_native(x) and not isinstance(x, np.ndarray) else x
-    time_axis = data.time_axis if data.original_axis is None else data.original_axis
-    source = Source(choose(None), HostArray(x, np.float64), time_axis)
-    strips, step = source.plan
-    *_, rows, columns = source.shape
-    length = columns if strips else rows
-    for start in range(0, length, step):
-        window = Window(start, min(step, length - start), length)
-        spans = (Window.whole(rows), window) if strips else (window, Window.whole(columns))
-        block = source.read(*spans)
-        bad = np.isinf(block) if data.omit else ~np.isfinite(block)
-        if bad.any():
-            *member, row, column = (int(i) for i in np.unravel_index(bad.argmax(), bad.shape))
-            value = block[(*member, row, column)]
-            return BadCell(
-                value, np.ma.is_masked(x), tuple(member), row + spans[0].start, column + spans[1].start
-            )
-    precision = "float32. Rescale them or use float64" if data.b.itemsize == 4 else "float64. Rescale them"
-    return ValueError(f"x has values too large or too small to square in {precision}.")
-
-
-class BadCell(ValueError):
-    """A missing or infinite value. Its position is kept so that labelled input can name it."""
-
-    def __init__(self, value: float, masked: bool, member: tuple[int, ...], row: Any, column: Any) -> None:
-        super().__init__(value, masked, member, row, column)
-
-    def named(self, labels: Labels) -> "BadCell":
-        value, masked, member, row, column = self.args
-        if labels.each:
-            member, column = member[:-1], member[-1]
-        row = f"{row} ({printable(labels.rows[row])})" if labels.rows else row
-        column = (
-            f"{column} ({printable(labels.column(column))})"
-            if labels.columns or labels.grid or labels.tree
-            else column
-        )
-        return BadCell(value, masked, member, row, column)
-
-    def __str__(self) -> str:
-        value, masked, member, row, column = self.args
-        place = f"row {row}, column {column}" + (f" of data set {member}" if member else "")
-        if math.isinf(value):
-            return (
-                f'x has an infinite value at {place}. Correct it, or make it NaN and pass nan_policy="omit".'
-            )
-        what = "a masked or NaN entry" if masked else "NaN"
-        return f'x has {what} at {place}. Pass nan_policy="omit" to use the observed values only.'

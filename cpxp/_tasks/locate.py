@@ -12,8 +12,9 @@ from .._math.paper import inspect, plugin
 from .._panel import Panel
 from .change_point import ChangePoint
 from .covariates import net_of
-from .inputs import Data, Footprint, accept, compute, compute_valid
+from .inputs import Data, accept
 from .methods import IID, Adaptive, Inspect, Method, PlugIn, as_method, name_of, uses
+from .running import Footprint, compute, compute_valid
 
 
 def estimate(panel: Panel, method: Method, given: Array = None) -> Estimate:

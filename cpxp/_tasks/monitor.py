@@ -8,7 +8,8 @@ from .._backends import Array, Backend, HostArray, choose, is_traced, to_host, t
 from .._math.estimate import INVALID
 from .._math.monitor import learn, watch
 from .._panel import Source
-from .inputs import BadCell, accept, as_array, on_host, require_room, why_invalid
+from .bad_cells import BadCell, why_invalid
+from .inputs import accept, as_array, on_host, require_room
 from .options import number
 
 FEWEST_ROWS = 30

@@ -10,8 +10,9 @@ from .._backends import Array, Backend, choose, is_native, is_traced, to_host
 from .._math.laws import brownian, random_walk
 from .._math.paper import least_squares
 from .._panel import Panel
-from .inputs import Footprint, accept, as_array, compute, require_valid
+from .inputs import accept, as_array
 from .margins import Request, check_request, sampler_for
+from .running import Footprint, compute, require_valid
 
 Arguments = ParamSpec("Arguments")
 

@@ -9,10 +9,11 @@ from .._math.adaptive.calibration import normal_score
 from .._panel import Panel
 from .change_point import ChangePoint
 from .covariates import net_of
-from .inputs import accept, compute, leading, require_valid
+from .inputs import accept, leading
 from .locate import footprint
 from .methods import Adaptive, as_method
 from .options import probability, whole_number
+from .running import compute, require_valid
 from .segmentation import Segmentation
 
 # The fewest rows in a segment by default. The first and the last may be shorter, since a change may be
