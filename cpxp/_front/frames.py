@@ -12,6 +12,7 @@ from .._tasks.text import converters, label_text, printable
 from .extras import optional
 from .tables import Grid, Reading, Table, Unclear, absent, codes, interpret
 from .tables.grid import Time, objects
+from .tables.reading import TURNED
 from .tables.written import key_of
 
 converters["dataframe"] = lambda rows, columns=None: optional("pandas", "pandas", "This").DataFrame(
@@ -228,10 +229,7 @@ def from_xarray(x: Any, time_axis: Any, load: bool = True) -> Unwrapped:
             raise ValueError(
                 f"The dates are out of order along {time!r}, or one is missing. Pass x.sortby({time!r})."
             )
-        x, notes = (
-            x.isel({time: slice(None, None, -1)}),
-            ("the newest row was first, so the rows were turned round",),
-        )
+        x, notes = x.isel({time: slice(None, None, -1)}), (TURNED,)
     others = [dim for dim in x.dims if dim != time]
     along = lambda dim: tuple(x.indexes[dim]) if dim in x.indexes else None
     columns = along(others[-1]) if others else None if x.name is None else (x.name,)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._tasks.labels import Labels
-from .tables.reading import choose_columns, quoted
+from .tables.reading import SORTED, choose_columns, quoted
 
 
 def names_in(covariates: Any) -> tuple[str, ...]:
@@ -22,7 +22,7 @@ def separated(values: Any, labels: Labels, covariates: Any) -> tuple[Any, Labels
     if not (names := names_in(covariates)):
         if hasattr(covariates, "to_numpy"):
             covariates = np.asarray(covariates.to_numpy())
-        if any(note.startswith("the rows were sorted") for note in labels.notes):
+        if SORTED in labels.notes:
             raise ValueError(
                 "The rows had to be sorted by time, so covariates must be named columns of the table."
             )

@@ -21,6 +21,7 @@ from .file_commands import CHANGED, reading_of
 from .monitor import Monitor
 from .outputs import note
 from .tables import Reading, Table
+from .tables.reading import ACROSS, LONG, TURNED
 
 _CHUNK = 2**20  # bytes that are taken from a pipe at a time, at most
 _BLOCK = 256  # rows, after each of which the alarms so far are printed
@@ -55,9 +56,7 @@ def _from_a_pipe(file: IO[bytes], how: Reading, history: int) -> Iterator[Table]
         head.count(b"\n"),
     )
     for text in arrivals:
-        if any(
-            note.startswith(("a long table", "time runs across", "the newest row")) for note in first.notes
-        ):
+        if any(note.startswith((LONG, ACROSS, TURNED)) for note in first.notes):
             raise ValueError(
                 "A pipe must give one line for each time, the oldest first. Save this one as a file."
             )

@@ -8,7 +8,7 @@ import numpy as np
 from ..._tasks.text import printable
 from . import counted
 from .grid import Grid, Time, objects, plain
-from .reading import Reading, Unclear, quoted
+from .reading import SORTED, TURNED, Reading, Unclear, quoted
 from .spellings import is_surely_time
 from .written import key_of, mostly_time, time_from_text
 
@@ -215,13 +215,13 @@ def order_of(grid: Grid, position: int, time: Time, how: Reading, notes: list[st
         notes += ["an hour repeats, as when the clocks go back, so the rows keep their order"] * bool(
             len(against)
         )
-        notes += ["the newest row was first, so the rows were turned round"] * (len(falling) > len(rising))
+        notes += [TURNED] * (len(falling) > len(rising))
         return slice(None, None, -1 if len(falling) > len(rising) else 1)
     order = np.argsort(time.keys, kind="stable")
     gaps = np.diff(time.keys[order])
     # One mistyped date would leave a long gap or a repeat.
     if how.sort or (gaps.min() > 0 and gaps.max() <= 4 * np.median(gaps) and len(against) > 1):
-        notes.append("the rows were sorted by time")
+        notes.append(SORTED)
         return order
     if time.kind != "date" and (position in grid.index or time.period):
         notes.append(f"column {quoted(grid.name(position))} is not in order, and the rows keep theirs")

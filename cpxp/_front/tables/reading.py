@@ -10,6 +10,12 @@ from ..._backends import in_memory
 from ..._tasks.labels import Labels
 from ..._tasks.text import printable
 
+# The notes which say that the rows are not those of the source, in its order. Other modules look for them.
+ACROSS = "time runs across the top"
+LONG = "a long table"
+SORTED = "the rows were sorted by time"
+TURNED = "the newest row was first, so the rows were turned round"
+
 
 @dataclass(frozen=True)
 class Reading:

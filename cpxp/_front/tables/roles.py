@@ -11,9 +11,8 @@ from . import absent, clock, codes, numeric, shapes
 from .cells import Parsed
 from .grid import Grid, Time, objects, plain
 from .margins import without_margins
-from .reading import Reading, Table, Unclear, choose_columns, quoted
+from .reading import ACROSS, LONG, Reading, Table, Unclear, choose_columns, quoted
 
-_ACROSS = "time runs across the top"
 _TRIED, _WIDEST_LONG = 4, 64  # columns
 _UNNAMED = re.compile(r"(Unnamed: ?\d+)?")
 
@@ -161,7 +160,7 @@ def interpret(grid: Grid, how: Reading, notes: list[str]) -> Table:
     grid, parsed = _observations(grid, how, excluded, notes)
     if _runs_across(grid, how, excluded):
         numeric.data_block(grid, list(parsed), parsed, notes)
-        notes += [_ACROSS] * (not how.transpose)
+        notes += [ACROSS] * (not how.transpose)
         grid, parsed = _observations(shapes.turned(grid, notes), how, set(), notes)
     excluded = set(_pick(grid, how.exclude, "--exclude"))
 
@@ -210,13 +209,13 @@ def _arranged(
         else None
     )
     names = names if names is not None and "" not in names else [grid.name(i) for i in data]
-    if time is not None and not set(used) <= set(grid.index) and _ACROSS not in notes:
+    if time is not None and not set(used) <= set(grid.index) and ACROSS not in notes:
         notes.append(f"rows labelled by column{'s' * (len(used) > 1)} {listed(used)}")
     if time is not None and series:
         values, time, names = shapes.pivoted(
             grid, time, series, data, absent.FILLS[how.absent or "gaps"], notes
         )
-        notes.append(f"a long table: {listed(series)} names the series, and {listed(data)} holds the values")
+        notes.append(f"{LONG}: {listed(series)} names the series, and {listed(data)} holds the values")
     if time is not None:
         source = np.arange(len(values)) if series else source
         order = clock.order_of(grid, used[0], time, how, notes)
@@ -228,7 +227,7 @@ def _arranged(
     rows = None if time is None else tuple(time.labels)
     return Table(
         values,
-        Labels(rows, tuple(names), tuple(notes), source=_positions(source, series or _ACROSS in notes)),
+        Labels(rows, tuple(names), tuple(notes), source=_positions(source, series or ACROSS in notes)),
     )
 
 
