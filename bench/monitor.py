@@ -173,15 +173,16 @@ def speed(scale: float) -> list[str]:
     on_device = jax.tree.map(jax.numpy.asarray, (monitor, block))
     jax.block_until_ready(jitted(on_device[0], on_device[1][0]))
     compiling = time.perf_counter() - began
+    changes = lambda alarms: [tau for tau in alarms.tau.tolist() if tau >= 0]
     works = {
         "a read": lambda: ones @ block,
         "gridcp": lambda: [detector.update(state, row) for row in block] and None,
         "NumPy, row by row": lambda: [monitor.update(row) for row in block] and None,
-        "NumPy, a block": lambda: monitor.update(block)[1].tau.max(),
-        "jitted JAX, a block": lambda: int(jitted(*on_device)[1].tau.max()),
+        "NumPy, a block": lambda: changes(monitor.update(block)[1]),
+        "jitted JAX, a block": lambda: changes(jitted(*on_device)[1]),
     }
     times = dict(zip(works, race(*works.values(), rounds=3), strict=True))
-    assert times["NumPy, a block"].answer == times["jitted JAX, a block"].answer == len(x) - 4
+    assert times["NumPy, a block"].answer == times["jitted JAX, a block"].answer == [len(x) - 4]
     read, theirs = times.pop("a read").seconds, times["gridcp"].seconds
     rows = [[name, f"{t.seconds / read:.0f}", f"{t.seconds / theirs:.2f}"] for name, t in times.items()]
     return [

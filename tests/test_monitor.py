@@ -76,6 +76,15 @@ def test_the_run_length_on_white_noise_is_about_the_one_asked_for():
     assert 0.7 < 1 / alarms.raised.mean() / 50 < 5
 
 
+@pytest.mark.slow
+def test_very_many_columns_raise_no_more_alarms_than_few():
+    x = np.random.default_rng(8).standard_normal((130, 100_000), np.float32)
+    x[120:, 70_000] += 9
+    alarms = cpxp.Monitor(x[:100]).update(x[100:])[1]
+    assert alarms.tau[alarms.raised].tolist() == [120]
+    assert np.flatnonzero(alarms.support.any(axis=0)).tolist() == [70_000]
+
+
 def test_it_starts_again_from_the_new_level_however_far_that_is():
     x = changing(rows=420, columns=8, tau=250, jump=1e4, moved=2)
     x[330:, 5] -= 4

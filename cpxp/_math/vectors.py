@@ -112,6 +112,14 @@ def along(b: Backend, a: Array, index: Array) -> Array:
     return b.kernels.take(spread(a), spread(index))
 
 
+def row_at(b: Backend, table: Array, index: Array) -> Array:
+    """(..., W): the row of `table` (..., K, W) at each member's `index` (...). No other row is read."""
+    xp, (height, width) = b.xp, table.shape[-2:]
+    rows = xp.reshape(table, (-1, width))
+    places = height * b.arange(0, rows.shape[0] // height) + xp.reshape(index, (-1,))
+    return xp.reshape(xp.take(rows, places, axis=0), (*index.shape, width))
+
+
 def moving_sum(b: Backend, a: Array, reach: int) -> Array:
     """Over the entries within `reach` places, of which there are fewer at the ends."""
     xp, size, sums = b.xp, a.shape[-1], cumulative(b, a)

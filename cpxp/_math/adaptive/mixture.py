@@ -191,19 +191,24 @@ def _excess(b: Backend, z2: Array, threshold: Array) -> Array:
     return b.xp.maximum(z2 - threshold, 0.0)
 
 
-def sparse_score(b: Backend, census: Census, z2: Array) -> Array:
-    """(..., n): about the log Bayes factor of a change in one column or in √p, for `z2` (..., W, n).
+def sparse_sums(b: Backend, census: Census, count: Array, z2: Array) -> tuple[Array, ...]:
+    """(..., n): about the log Bayes factors of a change in one of `count` columns, and in the root of that.
 
-    It is a thresholded sum, with no exponential of `z2`.
+    Each is a thresholded sum of `z2` (..., W, n), with no exponential, so the series may come in strips.
     """
-    xp, count, active = b.xp, census.columns(b), census.active[..., None, :]
-    scores = []
+    xp, active, scores = b.xp, census.active[..., None, :], []
     for share, slab in zip((0.5 / count, 0.5 / xp.sqrt(count)), _ROUGH_SLABS, strict=True):
         own, gain = xp.maximum(share, 0.1 * census.factor), slab / (1 + slab) / 2
         threshold = (math.log1p(slab) / 2 - xp.log(own / (1 - own))) / gain
         still = total(b, census.active * xp.log1p(-own)) - census.dropped * share
         scores.append(gain * (active @ _excess(b, z2, threshold[..., None]))[..., 0, :] + still)
-    return xp.maximum(*scores) + _TIE * (active @ z2)[..., 0, :]
+    return tuple(scores)
+
+
+def sparse_score(b: Backend, census: Census, z2: Array) -> Array:
+    """(..., n): the larger of the `sparse_sums`, for ranking. Its tie-break grows with the kept series."""
+    tie_break = _TIE * (census.active[..., None, :] @ z2)[..., 0, :]
+    return b.xp.maximum(*sparse_sums(b, census, census.columns(b), z2)) + tie_break
 
 
 @elementwise

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._backends import Array, Backend
 from ..adaptive.spectra import log_spectra
-from ..vectors import clip
+from ..vectors import clip, row_at
 
 LARGEST = 4.5  # standard deviations, at which an innovation is clipped
 WARM_UP = 3.0  # cells, which give the new level
@@ -49,6 +49,12 @@ def _recursion() -> tuple[np.ndarray, np.ndarray]:
     transition = np.diag(np.r_[np.zeros(_LAGS), 1 - 1 / _SPANS])
     transition[np.arange(1, _LAGS), np.arange(_LAGS - 1)] = 1
     return transition, np.r_[1.0, np.zeros(_LAGS - 1), 1 / _SPANS][:, None]
+
+
+def _inputs() -> np.ndarray:
+    """(q, 3): the effect on the next past of the row, of a correction to the last row, and of one to all."""
+    transition, gain = _recursion()
+    return np.hstack([gain, transition @ gain, transition.sum(axis=1, keepdims=True)])
 
 
 @functools.lru_cache(maxsize=8)
@@ -97,10 +103,8 @@ def _season(b: Backend, predictor: Predictor, past: Past, time: Array) -> tuple[
     xp, patterns = b.xp, predictor.patterns
     present = b.cast(predictor.frequencies > 0)
     terms = xp.concat([xp.cos(past.phases) * present, xp.sin(past.phases)], axis=-1)[..., None]
-    phase = (time[..., None] % b.as_index(predictor.periods))[..., None, None]
-    index = xp.broadcast_to(phase, (*patterns.shape[:-2], 1, patterns.shape[-1]))
-    pattern = xp.sum(xp.take_along_axis(patterns, index, axis=-2), axis=(-3, -2))
-    return pattern + xp.sum(terms * past.waves, axis=-2), terms
+    pattern = xp.sum(row_at(b, patterns, time[..., None] % b.as_index(predictor.periods)), axis=-2)
+    return pattern + (terms.mT @ past.waves)[..., 0, :], terms
 
 
 def _level(b: Backend, predictor: Predictor, *cells: Array) -> Array:
@@ -114,7 +118,7 @@ def innovate(
     b: Backend, predictor: Predictor, past: Past, row: Array, time: Array
 ) -> tuple[Past, Innovation]:
     """A cell that is not finite is a gap. `absorb` completes the past."""
-    xp, (transition, gain) = b.xp, b.kernels.table(_recursion)
+    xp, transition = b.xp, b.kernels.table(_recursion)[0]
     seen, (season, terms) = xp.isfinite(row) & (predictor.unit > 0), _season(b, predictor, past, time)
     value, last, earlier = (
         xp.where(seen, row - season, past.centre),
@@ -134,9 +138,8 @@ def innovate(
 
     # After a gap, a share of the error is in the level that was carried over.
     missed = clipped * (past.stale / (1 + past.stale))
-    filtered = past.filtered + gain * (lasted * past.excess)[..., None, :] + missed[..., None, :]
-    filtered = transition @ filtered + gain * (expected + lasted * echo + clipped)[..., None, :]
     warm = b.cast(past.fresh >= WARM_UP)
+    inputs = xp.stack([(expected + lasted * echo + clipped) * warm, lasted * past.excess, missed], axis=-2)
     after = past._replace(
         centre=xp.where(
             seen & (past.fresh == WARM_UP - 1), _level(b, predictor, value, last, earlier), past.centre
@@ -144,7 +147,7 @@ def innovate(
         recent=xp.where(seen[..., None, :], xp.stack([value, last], axis=-2), past.recent),
         phases=(past.phases + predictor.frequencies) % (2 * math.pi),
         fresh=xp.minimum(past.fresh + b.cast(seen), WARM_UP),
-        filtered=filtered * warm[..., None, :],
+        filtered=transition @ past.filtered + b.kernels.table(_inputs) @ inputs,
         excess=clip(b, error - clipped, -predictor.leeway, predictor.leeway),
         stale=(warm - live) * (predictor.persistence**2 * past.stale + predictor.immediate**2),
     )
@@ -166,6 +169,7 @@ def restarted(b: Backend, predictor: Predictor, past: Past, raised: Array) -> Pa
     anew = lambda new, old: b.xp.where(raised[..., None], new, old)
     return past._replace(
         fresh=anew(0.0, past.fresh),
+        filtered=b.xp.where(raised[..., None, None], 0.0, past.filtered),
         drift=anew(past.drift * predictor.persistence, past.drift),
         cells=anew(WARM_UP, past.cells),
     )

@@ -76,13 +76,12 @@ def _support(b: Backend, model: Model, z2: Array) -> Array:
 
 def step(b: Backend, model: Model, state: State, row: Array) -> tuple[State, Verdict]:
     xp, state = b.xp, advance(b, model, state, row)
-    evidence, z2 = windows.evidence(b, model.noise, state.windows)
+    evidence = windows.evidence(b, model.noise, state.windows)
     best, statistic = xp.argmax(evidence, axis=-1)[..., None], xp.max(evidence, axis=-1)
     raised = statistic > model.threshold
     lengths = along(b, state.windows.rows, best)[..., 0], *_interval(b, state.windows.rows, evidence)
     tau, low, high = (xp.where(raised, state.time - b.as_index(length), -1) for length in lengths)
-    of_best = (b.cast(best == b.arange(0, evidence.shape[-1]))[..., None, :] @ z2)[..., 0, :]
-    support = _support(b, model, of_best) & raised[..., None]
+    support = _support(b, model, windows.z2_of(b, state.windows, best[..., 0])) & raised[..., None]
     verdict = Verdict(
         raised, state.time - 1, tau, low, high, support, xp.maximum(statistic, _LEAST_SHOWN) - model.threshold
     )

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._backends import Array, Backend
+from ..._backends import Array, Backend, Parts, Window
 from ..adaptive import mixture
 from ..adaptive.mixture import Census
-from ..vectors import average, garrote, inner, one_hot, ratio, total
+from ..vectors import average, garrote, inner, one_hot, pick, ratio, row_at, total
 
 FAR = -1e9  # the evidence of a window that cannot be used
 _OVERLAP = (
@@ -119,9 +119,9 @@ def _learnt(b: Backend, noise: Noise, windows: Windows, due: Array, cells: Array
     """With the finished window in the slot that is `due` (..., 2K), if any is."""
     xp, levels = b.xp, windows.finished.shape[-1]
     level = due @ b.kernels.table(_schedule, levels)[2]
-    of = lambda chosen, table: (chosen[..., None, :] @ table)[..., 0, :]
+    slot = xp.argmax(due, axis=-1)
     width = xp.maximum(total(b, level * b.kernels.table(lifetimes, levels)), 1.0)
-    square = of(due, windows.sums) ** 2
+    square = row_at(b, windows.sums, slot) ** 2
 
     mean = xp.minimum(_mean_square(b, total(b, square), total(b, due * windows.energy)), _LARGEST_SQUARE)
     expected = (total(b, level * windows.pooled) + 1) / (total(b, level * windows.finished) + 1)
@@ -137,9 +137,10 @@ def _learnt(b: Backend, noise: Noise, windows: Windows, due: Array, cells: Array
     count, usual = (
         xp.maximum(total(b, level * a), 1.0) for a in (windows.finished, _usual(b, noise, windows))
     )
-    squares = of(level, windows.squares) + xp.minimum(square / width, _LARGEST_SQUARE * usual)
+    squares = row_at(b, windows.squares, slot // 2) + xp.minimum(square / width, _LARGEST_SQUARE * usual)
     variance = usual * _above_one(b, squares / (count * usual), 2 * _OVERLAP / count, noise.white)
-    precision = 1 / (variance * _inflation(b, noise, width * 0.75, of(level, noise.doubt), cells))
+    doubt = row_at(b, noise.doubt, slot // 2)
+    precision = 1 / (variance * _inflation(b, noise, width * 0.75, doubt, cells))
     put = lambda new, old: xp.where(level[..., None] > 0, new[..., None, :], old)
     return windows._replace(
         squares=put(squares, windows.squares), precision=put(precision, windows.precision)
@@ -165,23 +166,51 @@ def with_row(
     )
 
 
-def evidence(b: Backend, noise: Noise, windows: Windows) -> tuple[Array, Array]:
-    """(..., 2K): about the log Bayes factor of a change where each slot began; and the z² (..., 2K, W)."""
-    xp, levels, census = b.xp, windows.finished.shape[-1], noise.census
-    rows = xp.maximum(windows.rows, 1.0)[..., None]
-    chosen = one_hot(b, xp.count_nonzero(rows > b.kernels.table(lifetimes, levels), axis=-1), levels)
+def _level_of(b: Backend, windows: Windows) -> Array:
+    """(..., 2K): the level whose variance applies to the rows that each slot now holds."""
+    spans = b.kernels.table(lifetimes, windows.finished.shape[-1])
+    return b.as_index(b.xp.count_nonzero(windows.rows[..., None] > spans, axis=-1))
+
+
+def z2_of(b: Backend, windows: Windows, slot: Array) -> Array:
+    """(..., W) for one `slot` (...)."""
+    precision = row_at(b, windows.precision, pick(b, _level_of(b, windows), slot))
+    rows = b.xp.maximum(pick(b, windows.rows, slot), 1.0)[..., None]
+    return row_at(b, windows.sums, slot) ** 2 * precision / rows
+
+
+def _over_series(b: Backend, census: Census, windows: Windows, chosen: Array) -> tuple[Array, Array, Array]:
+    """(..., 2K): the sum of the squared sums, the largest z², and the sparse score."""
+    xp, count = b.xp, census.columns(b)
+    weights = chosen / xp.maximum(windows.rows, 1.0)[..., None]
+
+    def strip(w: Window) -> Parts:
+        squares = w.of(windows.sums) ** 2
+        z2 = squares * (weights @ w.of(windows.precision))
+        some = census._replace(active=w.of(census.active), factor=w.of(census.factor))
+        sparse = mixture.sparse_sums(b, some, count, z2.mT)
+        return Parts(summed=(xp.sum(squares, axis=-1), *sparse), largest=xp.max(z2, axis=-1))
+
+    slots, series = windows.sums.shape[-2:]
+    _, (squares, *sparse), largest = b.flow.columnwise(strip, series, slots)
+    return squares, largest, xp.maximum(*sparse)
+
+
+def evidence(b: Backend, noise: Noise, windows: Windows) -> Array:
+    """(..., 2K): about the log Bayes factor of a change where each slot began."""
+    xp, census = b.xp, noise.census
+    chosen = one_hot(b, _level_of(b, windows), windows.finished.shape[-1])
     finished, usual, effect = (
         (chosen @ a[..., None])[..., 0]
         for a in (windows.finished, _usual(b, noise, windows), _design_effect(b, noise, windows))
     )
-    squares = windows.sums * windows.sums
-    z2 = squares * ((chosen / rows) @ windows.precision)
-    one = mixture.log_lone_factor(b, xp.max(z2, axis=-1)) - xp.log(census.columns(b))
-    few = mixture.sparse_score(b, census, z2.mT) / effect
+    squares, largest, sparse = _over_series(b, census, windows, chosen)
+    one = mixture.log_lone_factor(b, largest) - xp.log(census.columns(b))
+    few = sparse / effect
 
-    mean = _mean_square(b, xp.sum(squares, axis=-1), windows.energy) / usual
+    mean = _mean_square(b, squares, windows.energy) / usual
     learnt = 1 + _OVERLAP * b.cast(usual > 1) / xp.maximum(finished, 1.0)  # a variance has its own error
     error = effect * _relative_variance(b, windows) * learnt + _DENSE_MISFIT**2 / 2
     every = mixture.dense_score(b, mean, 1 / error) - _DENSE_PRICE
     usable = (finished >= _FEWEST_WINDOWS + _MORE_WINDOWS * (1 - noise.all_white(b))) & (windows.rows > 0)
-    return xp.where(usable, xp.maximum(xp.maximum(one, few), every), FAR), z2
+    return xp.where(usable, xp.maximum(xp.maximum(one, few), every), FAR)
