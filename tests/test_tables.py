@@ -13,6 +13,7 @@ import openpyxl
 import pandas as pd
 import pyarrow as pa
 import pytest
+from helpers import assert_same
 
 import cpxp
 from cpxp._front.files import body
@@ -273,7 +274,7 @@ def test_guesses_are_noted_on_the_result(load):
 
 def test_long_frames():
     frame = pd.read_csv(io.StringIO(long("abc")), parse_dates=["when"])
-    wide = cpxp.locate(pd.DataFrame(VALUES, DAYS, list("abc"))).to_dict() | {"notes": None}
+    wide = cpxp.locate(pd.DataFrame(VALUES, DAYS, list("abc")))
     for form, names in (
         (frame, {}),
         (frame.sample(frac=1, random_state=0).sort_values("site", kind="stable"), {}),
@@ -285,7 +286,10 @@ def test_long_frames():
             {"index": "when", "series": "site", "values": "reading"},
         ),
     ):
-        assert cpxp.locate(form, **names).to_dict() | {"notes": None} == wide
+        fit = cpxp.locate(form, **names)
+        assert_same(fit, wide, 1e-12)  # the order of a sum depends on the layout in memory
+        assert fit.label == wide.label
+        assert [row.column for row in fit.changed_columns()] == [row.column for row in wide.changed_columns()]
     with pytest.raises(ValueError, match=r"gives 'a' a second value.*series="):
         cpxp.locate(pd.concat([frame, frame[:1]]))
 
