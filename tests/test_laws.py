@@ -6,7 +6,8 @@ from helpers import ROWS, changing, ends
 from scipy import integrate, stats
 
 import cpxp
-from cpxp._backends import to_host
+from cpxp._backends import choose, to_host
+from cpxp._math.laws.intervals import posterior_median
 
 
 def test_brownian_quantiles(put):
@@ -91,3 +92,10 @@ def test_the_posterior_interval_is_equal_tailed():
     assert fit.tau == 1 + np.searchsorted(mass, 0.5)
     for level in (0.8, 0.95, 0.99):
         assert ends(fit, level) == (1 + np.searchsorted(mass, [(1 - level) / 2, (1 + level) / 2])).tolist()
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_rounding_does_not_choose_between_two_middle_rows(dtype):
+    loss = (np.arange(1, 41) - 20.5) ** 2 / 9 + np.random.default_rng(0).normal(0, 1e-6, (50, 40))
+    loss = loss.astype(dtype)
+    assert (posterior_median(choose(loss, None), loss) == 20).all()

@@ -124,6 +124,13 @@ class _Room(Room):
         """Every process must cut the same blocks, or they would compile different programs."""
         return _SHARED_BUDGET if self.b.memory is None and jax.process_count() > 1 else super().budget
 
+    @cached_property
+    def block(self) -> int:
+        """Sharded data is cut only if it must be. On a CPU with few cores, a loop that exchanges numbers in
+        each turn can deadlock XLA's threads with an exchange outside it.
+        """
+        return self.block_limit if self.on_cpu and not self.b.divisible else super().block
+
 
 class _Streams(Streams):
     def key(self, rng: Any) -> Any:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from ..._backends import Array, Backend, tree_map
 from ..._panel import Panel
 from ..estimate import NONE, SEVERAL, TRANSIENT, Estimate
-from ..laws.intervals import posterior_quantile
+from ..laws.intervals import posterior_median
 from ..vectors import along, ramp, ratio, total
 from . import calibration, covariates, diagnostics, effects, iid, inference
 from .events import Events, events
@@ -167,9 +167,7 @@ def _estimate(
 ) -> tuple[Array, Array]:
     """τ, and the best step under white noise. With no evidence, the posterior's median says little."""
     xp, merged, of = b.xp, analysis.events, lambda a: along(b, a, slot)[..., 0]
-    found = xp.where(
-        of(merged.step) >= 0, posterior_quantile(b, loss[..., 1:], 0.5), b.as_index(of(merged.tau))
-    )
+    found = xp.where(of(merged.step) >= 0, posterior_median(b, loss[..., 1:]), b.as_index(of(merged.tau)))
     first = b.as_index(xp.argmax(analysis.plain, axis=-1) + 1)
     # One row at an end was taken for outliers, but is the best guess.
     at_an_end = ((first == 1) | (first == analysis.reduced.rows - 1)) & (of(analysis.pvalues) > 0.1)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from ..._backends import Array, Backend, tree_map
 from ..._panel import Panel, Tally
-from ..laws.intervals import posterior_quantile
+from ..laws.intervals import posterior_median
 from ..vectors import (
     along,
     before,
@@ -200,9 +200,7 @@ def _weigh(
 
     significant, nowhere = pvalue <= calibration.LEVEL, 0 * columns + FAR
     loss = xp.concat([nowhere, mix_with_uniform(b, loss, evidence, significant, possible)], axis=-1)
-    tau = xp.where(
-        significant[..., 0], posterior_quantile(b, loss[..., 1:], 0.5), b.as_index(step.tau[..., 0])
-    )
+    tau = xp.where(significant[..., 0], posterior_median(b, loss[..., 1:]), b.as_index(step.tau[..., 0]))
     projection = residual + xp.sum(direction * step.z * step.regressor, axis=-2)
     placed = Placed(loss, ratio(b, projection, weight), weight, effect)
     working = Working(census, kept, step, direction, effect, dense_effect, dropped)

@@ -3,12 +3,19 @@
 from ..._backends import Array, Backend
 from ..vectors import before, fit_step, pick, ratio, total
 
+_TIE = 1e-4  # of the posterior, which is more than float32 loses
+
 
 def posterior_quantile(b: Backend, loss: Array, probability: float) -> Array:
     """The least τ with more than `probability` of the posterior at or below it."""
     mass = b.kernels.cumsum(b.xp.exp(-0.5 * loss))
     below = b.xp.count_nonzero(mass[..., :-1] <= probability * mass[..., -1:], axis=-1)
     return b.as_index(below + 1)
+
+
+def posterior_median(b: Backend, loss: Array) -> Array:
+    """The earlier of two middle rows, whatever the rounding, where the posterior is symmetric about them."""
+    return posterior_quantile(b, loss, 0.5 - _TIE)
 
 
 def equal_tailed(b: Backend, loss: Array, level: float) -> tuple[Array, Array]:
