@@ -15,6 +15,7 @@ _HOLDS = -1.5  # the evidence that a change needs to join an event
 _FURTHER = 1.0  # the price of every event but the strongest, since any segment might give one
 _SUDDEN = 0.7  # the share of an event's height that a single row must reach
 _COMPLETE = 0.95
+_ROUNDING = 1e-4  # a ramp can be exactly half way at a row, which must count on every backend
 
 
 class Events(NamedTuple):
@@ -57,7 +58,7 @@ def events(b: Backend, found: Found, rows: int) -> Events:
     curves = (paths * members) @ profiles
     peak = along(b, curves, xp.argmax(xp.abs(curves), axis=-1)[..., None])
     curves = curves / xp.where(peak == 0, 1.0, peak)
-    reaching = lambda share: b.cast(xp.argmax(b.as_index(curves >= share), axis=-1))
+    reaching = lambda share: b.cast(xp.argmax(b.as_index(curves >= share - _ROUNDING), axis=-1))
     tau, end = xp.maximum(reaching(0.5), 1.0), reaching(_COMPLETE)
     sudden = along(b, differences(curves), tau[..., None] - 1)[..., 0] > _SUDDEN
     is_step = (
