@@ -10,7 +10,7 @@ from .._math.adaptive import covariates as known
 from .._panel import Source
 from .inputs import Data, as_array, on_host
 from .methods import Adaptive
-from .running import Footprint, compute
+from .running import Footprint, Work, compute
 
 _ROWS_PER_COVARIATE = 4
 
@@ -77,7 +77,7 @@ def net_of(data: Data, covariates: Any, method: Any) -> Data:
     b, (*_, rows, columns) = data.b, data.shape
     basis = b.run(_basis, None, _checked(data, covariates))
     size = basis.shape[0] * columns
-    effects = compute(data, known.effects, None, Footprint(size + 20 * rows, size), (basis,))
+    effects = compute(data, Work(known.effects, None, Footprint(size + 20 * rows, size), (basis,)))
     if isinstance(data.array, HostArray):
         array = HostArray(_Net(data, to_host(basis), to_host(effects)), data.array.dtype)
     else:

@@ -17,7 +17,7 @@ from .locate import footprint
 from .methods import IID, Adaptive
 from .options import flag, one_of, whole_number
 from .results import MISFIT_WORDS, STATIC, Status, is_concrete, words
-from .running import compute_valid
+from .running import Work, compute_valid
 from .text import as_json, html_table, printable
 
 _LEVEL = 0.05  # of the verdict in words
@@ -130,8 +130,7 @@ def detect(
     key, held = data.b.random.key(rng), footprint(data, Adaptive())._replace(result=3)
     invalid = lambda found: found.status == Status.INVALID.value
     if method is None:
-        return Detection(
-            *compute_valid(data, invalid, (_permuted, resamples or _RESAMPLES, held, (key,)), tries=False)
-        )
-    job = _test, (method, 0.0 if resamples is None else 1 / (resamples + 1)), held
-    return Detection(*compute_valid(data, invalid, job, tries=isinstance(method, Adaptive)))
+        work = Work(_permuted, resamples or _RESAMPLES, held, (key,))
+    else:
+        work = Work(_test, (method, 0.0 if resamples is None else 1 / (resamples + 1)), held)
+    return Detection(*compute_valid(data, invalid, work, tries=isinstance(method, Adaptive)))

@@ -14,7 +14,7 @@ from .change_point import ChangePoint
 from .covariates import net_of
 from .inputs import Data, accept
 from .methods import IID, Adaptive, Inspect, Method, PlugIn, as_method, name_of, uses
-from .running import Footprint, compute, compute_valid
+from .running import Footprint, Work, compute, compute_valid
 
 
 def estimate(panel: Panel, method: Method, given: Array = None) -> Estimate:
@@ -69,7 +69,7 @@ def _split_off_numbers(data: Data, method: Method) -> tuple[Method, tuple[Array,
         first, given = _split_off_numbers(data, method.init)
         if given:
             method = replace(
-                method, init=lambda _: compute(data, estimate, first, footprint(data, first), (), given)
+                method, init=lambda _: compute(data, Work(estimate, first, footprint(data, first), (), given))
             )
     if not isinstance(method.start, str):
         return replace(method, start="middle"), (_given_splits(data, "start", method.start),)
@@ -111,6 +111,6 @@ def locate(
     )
     data = net_of(data, covariates, method)
     method, given = _split_off_numbers(data, method)
-    job, tries = (estimate, method, footprint(data, method)), isinstance(method, Adaptive)
-    fit: Estimate = compute_valid(data, lambda fit: fit.status == INVALID, job, tries=tries, per_member=given)
+    work, tries = Work(estimate, method, footprint(data, method), (), given), isinstance(method, Adaptive)
+    fit: Estimate = compute_valid(data, lambda fit: fit.status == INVALID, work, tries)
     return ChangePoint(*fit, method=name_of(method))

@@ -12,7 +12,7 @@ from .._math.paper import least_squares
 from .._panel import Panel
 from .inputs import accept, as_array
 from .margins import Request, check_request, sampler_for
-from .running import Footprint, compute, require_valid
+from .running import Footprint, Work, compute, require_valid
 
 Arguments = ParamSpec("Arguments")
 
@@ -93,7 +93,8 @@ def loss_scan(
             raise ValueError(f"{name} has shape {tuple(mean.shape)}, but the data needs {(*batch, columns)}.")
         _require(b.xp.isfinite(mean), f"{name} has a value that is not finite.")
         means.append(b.xp.broadcast_to(mean, (*batch, columns)))
-    loss, invalid = compute(data, _scan, None, Footprint(4 * (rows + columns), rows), per_member=tuple(means))
+    held = Footprint(4 * (rows + columns), rows)
+    loss, invalid = compute(data, Work(_scan, None, held, per_member=tuple(means)))
     require_valid(data, invalid)
     return loss
 

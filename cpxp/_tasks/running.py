@@ -34,8 +34,14 @@ class Footprint(NamedTuple):
     at_most: int = 0  # if it takes the longest path. That limits a piece of a batch, and refuses nothing
 
 
-# A function, its options, what it holds, and perhaps arrays that all the members share.
-Work = tuple[Callable[..., Any], Any, Footprint] | tuple[Callable[..., Any], Any, Footprint, tuple[Any, ...]]
+class Work(NamedTuple):
+    """`fn(panel, options, *shared, *per_member)`."""
+
+    fn: Callable[..., Any]
+    options: Any
+    footprint: Footprint
+    shared: tuple[Any, ...] = ()
+    per_member: tuple[Array, ...] = ()  # each has the batch axes first
 
 
 class _Job(NamedTuple):
@@ -74,34 +80,22 @@ def _together(data: Data, footprint: Footprint) -> int:
     if not batch or not b.divisible:
         return batch[0] if batch else 1
     together = b.room.block // (inner * rows * columns)
-    if (most := inner * footprint.at_most * b.itemsize) * min(together, batch[0]) > min(
-        ALWAYS_FITS, b.memory or math.inf
-    ):
+    most, harmless = inner * footprint.at_most * b.itemsize, min(ALWAYS_FITS, b.memory or math.inf)
+    if most * min(together, batch[0]) > harmless:
         together = min(together, b.room.budget // (most * b.room.workers))
     return min(b.flow.even_step(batch[0], max(1, together)), batch[0])
 
 
-def compute(
-    data: Data,
-    fn: Callable[..., Any],
-    options: Any,
-    footprint: Footprint,
-    shared: tuple[Any, ...] = (),
-    per_member: tuple[Array, ...] = (),
-) -> Any:
-    """`fn(panel, options, *shared, *per_member)`, in pieces of the batch that fit in a block."""
-    job = _Job(fn, options, data.time_axis, data.omit, _together(data, footprint))
+def compute(data: Data, work: Work) -> Any:
+    """The `work`, in pieces of the batch that fit in a block."""
+    job = _Job(work.fn, work.options, data.time_axis, data.omit, _together(data, work.footprint))
     try:
-        return data.b.run(_over_batch, job, data.array, (data.covariates, *shared), *per_member)
+        return data.b.run(_over_batch, job, data.array, (data.covariates, *work.shared), *work.per_member)
     except InvalidData:
         raise why_invalid(data) from None
 
 
-def _run(data: Data, job: Work, per_member: tuple[Array, ...]) -> Any:
-    return compute(data, job[0], job[1], job[2], job[3] if len(job) > 3 else (), per_member)
-
-
-def _mended(data: Data, hasty: Any, failed: Array, job: Work, per_member: tuple[Array, ...]) -> Any:
+def _mended(data: Data, hasty: Any, failed: Array, work: Work) -> Any:
     """The `hasty` result with the members that `failed` computed in full, or None if they are not few."""
     b, xp = data.b, data.b.xp
     if failed.ndim != 1 or data.time_axis != 1 or not (b.divisible and b.holds(data.array)):
@@ -112,29 +106,24 @@ def _mended(data: Data, hasty: Any, failed: Array, job: Work, per_member: tuple[
     if 2 * (count := max(1 << (len(members) - 1).bit_length(), _FEWEST_MENDED)) > len(marks):
         return None
     some = lambda a: xp.take(a, b.indices(np.resize(members, count)), axis=0)
-    full = _run(replace(data, array=some(data.array)), job, tuple(map(some, per_member)))
+    for_some = work._replace(per_member=tuple(map(some, work.per_member)))
+    full = compute(replace(data, array=some(data.array)), for_some)
     places = b.indices(np.where(marks, len(marks) + np.cumsum(marks) - 1, np.arange(len(marks))))
     return tree_map(lambda *both: xp.take(xp.concat(both, axis=0), places, axis=0), hasty, full)
 
 
-def compute_valid(
-    data: Data,
-    invalid: Callable[[Any], Array],
-    job: Work,
-    tries: bool = True,
-    per_member: tuple[Array, ...] = (),
-) -> Any:
+def compute_valid(data: Data, invalid: Callable[[Any], Array], work: Work, tries: bool) -> Any:
     """`compute`, raising if the result is known to be `invalid`.
 
     If it `tries`, the backend may first do so in haste.
     """
     result = None
     for b in data.b.attempts(data.array)[:-1] if tries else ():
-        hasty = _run(replace(data, b=b), job, per_member)
+        hasty = compute(replace(data, b=b), work)
         if not bool(b.xp.any(failed := invalid(hasty))):
             return hasty
-        result = _mended(data, hasty, failed, job, per_member)
-    result = _run(data, job, per_member) if result is None else result
+        result = _mended(data, hasty, failed, work)
+    result = compute(data, work) if result is None else result
     require_valid(data, invalid(result))
     return result
 

@@ -13,7 +13,7 @@ from .inputs import accept, leading
 from .locate import footprint
 from .methods import Adaptive, as_method
 from .options import probability, whole_number
-from .running import compute, require_valid
+from .running import Work, compute, require_valid
 from .segmentation import Segmentation
 
 # The fewest rows in a segment by default. The first and the last may be shorter, since a change may be
@@ -72,9 +72,8 @@ def segment(
     limits = segmentation.Limits(level, apart, from_ends, fewest, rows if most is None else most)
 
     def run(first: int, size: int, fn: Callable[..., Any], options: Any, *arrays: Any) -> Any:
-        return compute(
-            data, _on_rows, (fn, options, size), footprint(data, method), (b.indices(first), *arrays)
-        )
+        shared = b.indices(first), *arrays
+        return compute(data, Work(_on_rows, (fn, options, size), footprint(data, method), shared))
 
     with b.scope():
         xp, check = b.xp, lambda valid: require_valid(data, ~valid)
