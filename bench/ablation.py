@@ -35,6 +35,7 @@ OFF: dict[str, Any] = {
     "mixture.with_factors_together": lambda *given: given[-1],
     "mixture.recurrence": lambda *given: 0.0,
     "propose.leading_component": lambda b, series: 0 * series[..., :1, :],
+    "prepare.spoilt_components": lambda *given: 0.0,
     "clean.outlying_rows": lambda b, far, _: far[..., :1, :] < 0,
 }
 
@@ -63,11 +64,19 @@ def walks(seed: int) -> bool:
     return bool(cpxp.detect(hard_cases.NOISES["walks with noise"].data(seed, False)).pvalue <= 0.05)
 
 
+def late_seasons(seed: int) -> bool:
+    """Whether 200 columns with a daily pattern, half of which start late, raise an alarm."""
+    rng, hour = np.random.default_rng(seed), np.arange(240)[:, None]
+    x = rng.standard_normal((240, 200)) + rng.uniform(2, 6, 200) * (hour % 24 < 16)
+    x[hour < rng.uniform(-140, 140, 200)] = np.nan
+    return bool(cpxp.detect(x, nan_policy="omit").pvalue <= 0.05)
+
+
 def figures(seeds: range, folders: list[Path]) -> dict[str, float]:
     with contextlib.redirect_stdout(io.StringIO()):
         outcomes = random_cases.measure(seeds)["all"]
     found = {key: float(np.mean(outcomes[key])) for key in random_cases.OVERALL}
-    for trial in (alternating, classes, walks):
+    for trial in (alternating, classes, walks, late_seasons):
         found[trial.__name__] = float(np.mean([trial(seed) for seed in seeds[::5]]))
     for folder in folders:
         series = [

@@ -136,3 +136,12 @@ def test_a_trend_is_not_a_ramp_over_all_the_rows():
     rng, t = np.random.default_rng(0), np.arange(150)[:, None]
     level = (10 + rng.uniform(0, 20, (8, 1, 60)) * t / 150) * (1 + 0.3 * np.sin(2 * np.pi * t / 7))
     assert np.mean(cpxp.detect(level + rng.standard_normal(level.shape)).pvalue <= 0.05) <= 0.25
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_season_in_columns_that_start_late_is_no_change(seed):
+    rng, hour = np.random.default_rng(seed), np.arange(240)[:, None]
+    x = rng.standard_normal((240, 200)) + rng.uniform(2, 6, 200) * (hour % 24 < 16)
+    x[hour < rng.uniform(-140, 140, 200)] = np.nan
+    assert cpxp.detect(x, nan_policy="omit").pvalue > 0.05
+    assert cpxp.segment(x + 1.5 * (hour >= 150), nan_policy="omit").taus.tolist() == [150]

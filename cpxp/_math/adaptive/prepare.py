@@ -11,6 +11,8 @@ from .options import Options
 from .sample import Layout
 from .seasons import Seasons
 
+_HARMLESS_GAPS = 0.01  # of the sample's cells
+
 
 class Reduced(NamedTuple):
     """W series: the sample's components, the kept columns, and then r factors."""
@@ -65,6 +67,14 @@ def _without_factors(
     return joined, xp.concat([waves - loadings @ shared, shared], axis=-2), loadings * series.unit
 
 
+def spoilt_components(b: Backend, layout: Layout, raw: Array, seasonal: Array) -> Array:
+    """(..., 1): one where the components are no evidence. The sample's gaps were imputed with no season, so
+    in them a season swells and fades as columns come and go.
+    """
+    own_gaps = b.xp.isnan(raw[..., layout.first_sampled :, :]) & ~b.xp.isnan(raw[..., :1, :])
+    return b.cast(seasonal & (b.xp.mean(b.cast(own_gaps), axis=(-2, -1)) > _HARMLESS_GAPS))[..., None]
+
+
 def prepare(
     b: Backend, options: Options, layout: Layout, raw: Array, varying: Array, covariates: Array
 ) -> Reduced:
@@ -87,7 +97,7 @@ def prepare(
     is_column = b.cast((place >= layout.components) & (place < width))
     dropped = xp.maximum(varying - total(b, active * is_column), 0.0) * float(bool(layout.chosen))
     sampled = active * is_column * b.cast(place >= layout.first_sampled)
-    census = Census(
-        active, 1 - is_column + 0 * active, dropped, sampled, b.cast(place < layout.components) + 0 * active
-    )
+    component = b.cast(place < layout.components) + 0 * active
+    counted = active * (1 - component * spoilt_components(b, layout, raw, seasonal))
+    census = Census(counted, 1 - is_column + 0 * active, dropped, sampled, component)
     return Reduced(series, census, loadings, found, covariates)
