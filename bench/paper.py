@@ -18,6 +18,10 @@ def main() -> None:
     began, rows = time.perf_counter(), []
     for name in ("A", "B"):
         cells = paper.preset(name, 4)[::32] if args.quick else paper.preset(name)
+        if name == "B":  # on Laplace noise the default method would take most of an hour
+            cells = [
+                c._replace(methods={k: m for k, m in c.methods.items() if k != "adaptive"}) for c in cells
+            ]
         path = None if args.quick else args.out / f"simulation-{name}.jsonl"
         rows += run_cells(backend_for(None, None), cells, Settings(0.95, 3000, 0, False), path).rows
     study = Study(rows, {})
