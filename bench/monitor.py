@@ -163,7 +163,7 @@ def speed(scale: float) -> list[str]:
 
     p, n = int(100_000 * min(scale, 1)), 32
     x = np.random.default_rng(0).standard_normal((100 + n, p), np.float32)
-    x[-4:, 7] += 8
+    x[-16:, 7] += 8
     monitor, block, ones = cpxp.Monitor(x[:100]), x[100:], np.ones(n, np.float32)
     detector = gridcp.GridDetector(CUSUM(p, "max-sum"), np.inf)
     state = detector.init_state()
@@ -182,7 +182,7 @@ def speed(scale: float) -> list[str]:
         "jitted JAX, a block": lambda: changes(jitted(*on_device)[1]),
     }
     times = dict(zip(works, race(*works.values(), rounds=3), strict=True))
-    assert times["NumPy, a block"].answer == times["jitted JAX, a block"].answer == [len(x) - 4]
+    assert times["NumPy, a block"].answer == times["jitted JAX, a block"].answer == [len(x) - 16]
     read, theirs = times.pop("a read").seconds, times["gridcp"].seconds
     rows = [[name, f"{t.seconds / read:.0f}", f"{t.seconds / theirs:.2f}"] for name, t in times.items()]
     return [
