@@ -83,6 +83,14 @@ def test_host_data_is_uploaded_three_times_at_most_and_beside_the_work(stand_in,
     assert x.nbytes < counts.uploaded <= 3.1 * x.nbytes and counts.uploaded_aside > 0.9 * counts.uploaded
 
 
+def test_plugin_uploads_only_the_columns_of_a_sparse_projection(stand_in, cupy):
+    x = wide()[:, np.random.default_rng(0).permutation(8000)]
+    with stand_in.count() as counts:
+        fit = cpxp.locate(x, method="plugin", backend="cupy", memory="12MB")
+    assert_same(fit, cpxp.locate(x, method="plugin"), 5e-3)
+    assert x.nbytes < counts.uploaded <= 2 * x.nbytes
+
+
 def test_an_array_on_another_device(cupy):
     with cupy.cuda.Device(1):
         x = cupy.asarray(changing())

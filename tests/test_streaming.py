@@ -48,6 +48,21 @@ def test_gaps_detect_and_segment_in_blocks(shape):
         assert_same(task(Counting(x), nan_policy="omit", memory="1MB"), task(x, nan_policy="omit"))
 
 
+@pytest.mark.parametrize("chunks", [(80, 50), (4, 5000)])
+@pytest.mark.parametrize(("batch", "time_axis"), [((), 0), ((), 1), ((3,), 1)])
+def test_a_sparse_projection_of_host_data_takes_its_own_columns(chunks, batch, time_axis):
+    x = changing(rows=80, columns=5000, batch=batch, jump=3)
+    x = x[..., np.random.default_rng(0).permutation(5000)]
+    x[np.random.default_rng(1).random(x.shape) < 0.02] = np.nan
+    options = {"method": cpxp.PlugIn(threshold=1.0), "nan_policy": "omit"}
+    expected = cpxp.locate(x, **options)
+    assert 0 < np.count_nonzero(expected.support) < 5000 / 64
+    if time_axis > len(batch):
+        x, chunks = x.T, chunks[::-1]
+    source = Counting(x, (1,) * len(batch) + chunks)
+    assert_same(cpxp.locate(source, time_axis=time_axis, memory="1MB", **options), expected)
+
+
 def test_a_large_batch_is_split():
     xs = changing(batch=(11, 2))
     source = Counting(xs)

@@ -197,11 +197,11 @@ class Panel:
     def project(self, direction: Array, about: Array = None) -> Projection:
         """Each row, less `about`, along `direction`. Both are (..., p)."""
         b, xp, source = self.b, self.b.xp, self.source
-        used = b.flow.nonzero(direction) if source.resident and self.columns >= _SPARSE_FROM else None
-        if used is not None and 0 < used.shape[0] <= _SPARSE_SHARE * self.columns:
-            few, *cut = tree_map(
-                lambda a: b.kernels.gather(a, used, -1), (source.whole(), self.centre, direction, about)
-            )
+        used = b.flow.nonzero(direction) if self.columns >= _SPARSE_FROM else None
+        count = 0 if used is None else used.shape[0]
+        if 0 < count <= _SPARSE_SHARE * self.columns and source.can_pick(count):
+            few = source.picked(used)
+            cut = tree_map(lambda a: b.kernels.gather(a, used, -1), (self.centre, direction, about))
             return Panel(Source(b, b.cast(few), few.ndim - 2), self.omit, cut[0]).project(*cut[1:])
         if self.omit or self.centre is not None or not source.multiplies_in_place:
             if self.centre is not None:

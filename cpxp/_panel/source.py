@@ -4,7 +4,9 @@ import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from .._backends import Array, Backend, Window
+import numpy as np
+
+from .._backends import Array, Backend, HostArray, Window
 from .joined import Joined
 
 # Thinner blocks waste the cache lines that they touch and starve the matrix products.
@@ -49,30 +51,60 @@ class Source:
     def part(self, members: Window) -> "Source":
         return replace(self, members=members, job=math.prod(self.shape))
 
+    def _windows(self, rows: Window, columns: Window) -> dict[int, Window]:
+        """The window on each stored axis that has one."""
+        if self.span is not None:
+            rows = self.b.flow.window(self.span.start + rows.start, rows.size, self.span.full)
+        windows = {self.time_axis: rows}
+        if len(self.axes) > 1:
+            windows[self.axes[-1]] = columns
+        if self.members is not None:
+            windows[self.axes[0]] = self.members
+        return windows
+
+    def _spans(self, windows: dict[int, Window]) -> list[Window]:
+        return [windows.get(axis, Window.whole(size)) for axis, size in enumerate(self.data.shape)]
+
     def stored(self, rows: Window, columns: Window) -> Array:
         """The block, shaped (batch..., rows, columns).
 
         Data on the device keeps its type, and is not copied.
         """
-        if self.span is not None:
-            rows = self.b.flow.window(self.span.start + rows.start, rows.size, self.span.full)
-        axes, windows = self.axes, {self.time_axis: rows}
-        if len(axes) > 1:
-            windows[axes[-1]] = columns
-        if self.members is not None:
-            windows[axes[0]] = self.members
+        axes, windows = self.axes, self._windows(rows, columns)
         if isinstance(self.data, Joined):
-            return self.data.block(self.b, rows, columns)
+            return self.data.block(self.b, windows[self.time_axis], columns)
         if self.resident:
             block = self.data
             for axis, window in windows.items():
                 block = window.of(block, axis)
         else:
-            spans = [windows.get(axis, Window.whole(size)) for axis, size in enumerate(self.data.shape)]
-            block = self.b.fetch(self.data, spans)
+            block = self.b.fetch(self.data, self._spans(windows))
         if len(axes) == 1:
             return block[:, None]
         return block if axes == tuple(range(len(axes))) else self.b.xp.permute_dims(block, axes)
+
+    def can_pick(self, count: int) -> bool:
+        """Whether `picked` may hold so many whole columns at once."""
+        fits = math.prod(self.shape[:-1]) * count <= self.b.room.block_limit
+        return self.resident or (isinstance(self.data, HostArray) and fits)
+
+    def picked(self, columns: Array) -> Array:
+        """The sorted `columns`, shaped (batch..., rows, n). Of host data, only they are uploaded."""
+        if self.resident:
+            return self.b.kernels.gather(self.whole(), columns, -1)
+        index, (rows, width), (strips, step) = self.b.to_host(columns), self.shape[-2:], self.plan
+
+        def piece(top: int, height: int, wanted: np.ndarray) -> np.ndarray:
+            left, right = int(wanted[0]), int(wanted[-1]) + 1
+            windows = self._windows(Window(top, height, rows), Window(left, right - left, width))
+            block = self.data.read([(w.start, w.size) for w in self._spans(windows)])
+            return block.transpose(self.axes)[..., wanted - left]
+
+        if strips:
+            groups = np.split(index, np.flatnonzero(np.diff(index // step)) + 1)
+            return self.b.array(np.concatenate([piece(0, rows, group) for group in groups], axis=-1))
+        bands = [piece(top, min(step, rows - top), index) for top in range(0, rows, step)]
+        return self.b.array(np.concatenate(bands, axis=-2))
 
     def read(self, rows: Window, columns: Window) -> Array:
         """The block in the working precision."""
