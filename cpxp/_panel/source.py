@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._backends import Array, Backend, HostArray, Window
+from .._backends import Array, Backend, HostArray, Parts, Window
 from .joined import Joined
 
 # Thinner blocks waste the cache lines that they touch and starve the matrix products.
@@ -92,19 +92,24 @@ class Source:
         """The sorted `columns`, shaped (batch..., rows, n). Of host data, only they are uploaded."""
         if self.resident:
             return self.b.kernels.gather(self.whole(), columns, -1)
-        index, (rows, width), (strips, step) = self.b.to_host(columns), self.shape[-2:], self.plan
+        *batch, height, width = self.shape
+        strips, thickness = self.plan
+        index = self.b.to_host(columns)
+        few = np.empty((*batch, height, len(index)), self.data.dtype)
 
-        def piece(top: int, height: int, wanted: np.ndarray) -> np.ndarray:
-            left, right = int(wanted[0]), int(wanted[-1]) + 1
-            windows = self._windows(Window(top, height, rows), Window(left, right - left, width))
-            block = self.data.read([(w.start, w.size) for w in self._spans(windows)])
-            return block.transpose(self.axes)[..., wanted - left]
+        def copy(w: Window) -> Parts:
+            rows = Window.whole(height) if strips else w
+            inside = slice(*np.searchsorted(index, [w.start, w.start + w.size])) if strips else slice(None)
+            wanted = index[inside]
+            if len(wanted):
+                left, right = int(wanted[0]), int(wanted[-1]) + 1
+                spans = self._spans(self._windows(rows, Window(left, right - left, width)))
+                block = self.data.read([(span.start, span.size) for span in spans]).transpose(self.axes)
+                few[..., rows.start : rows.start + rows.size, inside] = block[..., wanted - left]
+            return Parts()
 
-        if strips:
-            groups = np.split(index, np.flatnonzero(np.diff(index // step)) + 1)
-            return self.b.array(np.concatenate([piece(0, rows, group) for group in groups], axis=-1))
-        bands = [piece(top, min(step, rows - top), index) for top in range(0, rows, step)]
-        return self.b.array(np.concatenate(bands, axis=-2))
+        self.b.flow.sweep(copy, width if strips else height, thickness)
+        return self.b.array(few)
 
     def read(self, rows: Window, columns: Window) -> Array:
         """The block in the working precision."""
